@@ -1,0 +1,1 @@
+"""Rational approximation of matrix-valued samples, on plain arrays."""

@@ -1,0 +1,1 @@
+"""Sources, their evaluation, and where to sample them. Private to the package."""

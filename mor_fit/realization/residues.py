@@ -1,0 +1,160 @@
+"""The linear part of a fit: the best numerators for given poles."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.realization.pins import pinned, resolvent_at
+from mor_fit.realization.target import Target, stacked
+
+_RIDGE = 1e-15
+_BLOCK_ROWS = 8192
+
+
+@dataclass(frozen=True)
+class CommonPoleModel:
+    """Σₖ coefficients[k] xₖ(s) + D, where x = (sI − A)⁻¹ b is orthonormal on the axis.
+
+    Unlike partial fractions, this basis stays well conditioned when poles nearly coincide.
+    """
+
+    A: RealArray
+    b: RealArray
+    coefficients: RealArray
+    D: RealArray
+
+    def realize(self) -> Realization:
+        """A realization with poles × min(p, m) states."""
+        p, m = self.D.shape
+        if p < m:
+            flipped = CommonPoleModel(self.A, self.b, self.coefficients.mT, self.D.T)
+            return flipped.realize().transposed()
+        C = self.coefficients.transpose(1, 0, 2).reshape(p, -1)
+        eye = np.eye(m)
+        return Realization(np.kron(self.A, eye), np.kron(self.b[:, None], eye), C, self.D)
+
+
+def fit_residues(poles: ComplexArray, target: Target) -> tuple[CommonPoleModel, ComplexArray]:
+    """The least-squares model with these poles, and its misfit. Only the first pin is met."""
+    poles = poles[poles.imag >= 0]
+    poles = poles[np.argsort(np.abs(poles))]
+    halves = [poles[poles.real < 0], poles[poles.real > 0]]
+    A = scipy.linalg.block_diag(*(_cascade(half)[0] for half in halves))
+    b = np.concatenate([_cascade(half)[1] for half in halves])
+    basis = np.hstack([_cascade_values(half, target.points) for half in halves])
+    at_pin = resolvent_at(A, target.pins[0].point) @ b if target.pins else None
+    basis, values = _pinned_problem(basis, at_pin, target)
+
+    values = values.reshape(len(target), -1)
+    weights = target.fit_weights.reshape(len(target), -1)
+    solution = _weighted_solutions(basis, values, weights)
+    misfit = (basis @ solution - values).reshape(target.values.shape)
+    coefficients = solution.reshape(-1, *target.shape)
+    if at_pin is None:
+        return CommonPoleModel(A, b, coefficients[:-1], coefficients[-1]), misfit
+    D = target.pins[0].value - np.tensordot(at_pin, coefficients, 1)
+    return CommonPoleModel(A, b, coefficients, D), misfit
+
+
+def refit_outputs(
+    system: Realization, target: Target, states: ComplexArray | None = None
+) -> Realization:
+    """The system with the C and D that suit its A and B best.
+
+    `states` is (sI − A)⁻¹ B at the samples, shaped (N, m, n), if the caller has it.
+    """
+    A, B, _, _ = system
+    (p, m), n = target.shape, system.order
+    if states is None:
+        states = state_responses(system, target.points).mT
+    at_pin = (resolvent_at(A, target.pins[0].point) @ B).T if target.pins else None
+    basis, values = _pinned_problem(states, at_pin, target)
+    rows = len(target) * m
+    weights = np.broadcast_to(target.fit_weights, (len(target), target.fit_weights.shape[1], m))
+    solution = _weighted_solutions(
+        basis.reshape(rows, -1), values.mT.reshape(rows, p), weights.mT.reshape(rows, -1)
+    ).T
+    return pinned(Realization(A, B, solution[:, :n], solution[:, n:]), target.pins)
+
+
+def state_responses(system: Realization, points: ComplexArray) -> ComplexArray:
+    """(sI − A)⁻¹ B, shaped (N, n, m)."""
+    A, B, _, _ = system
+    return Resolvent(Realization(A, B, np.eye(len(A)), np.zeros_like(B)))(points)
+
+
+def _pinned_problem(
+    basis: ComplexArray, at_pin: RealArray | None, target: Target
+) -> tuple[ComplexArray, ComplexArray]:
+    """Without a pin, D gets columns of its own. With one, the basis is made to vanish there."""
+    if at_pin is not None:
+        return basis - at_pin, target.values - target.pins[0].value
+    constant = np.ones(1) if basis.ndim == 2 else np.eye(basis.shape[1])
+    constants = np.broadcast_to(constant, (len(basis), *constant.shape))
+    return np.concatenate([basis, constants], axis=-1), target.values
+
+
+def _weighted_solutions(basis: ComplexArray, values: ComplexArray, weights: RealArray) -> RealArray:
+    """Real least-squares solutions, for one column of weights or one for each right-hand side."""
+    peaks = weights.max(axis=0)
+    shapes = weights / np.where(peaks > 0, peaks, 1)
+    profile = shapes.max(axis=1, keepdims=True)
+    if np.allclose(shapes[:, peaks > 0], profile, rtol=1e-9, atol=0):
+        return _least_squares(basis, values, profile)
+    columns = range(values.shape[1])
+    return np.hstack([_least_squares(basis, values[:, [k]], shapes[:, [k]]) for k in columns])
+
+
+def _least_squares(basis: ComplexArray, values: ComplexArray, weights: RealArray) -> RealArray:
+    """QR a block of rows at a time, with just enough ridge to settle what the data leave open."""
+    n = basis.shape[1]
+    if n == 0:
+        return np.zeros((0, values.shape[1]))
+    norms = np.sqrt(weights[:, 0] ** 2 @ (basis.real**2 + basis.imag**2))
+    norms[norms == 0] = 1
+    R, right = _RIDGE * np.eye(n), np.zeros((n, values.shape[1]))
+    for start in range(0, len(basis), _BLOCK_ROWS):
+        rows = slice(start, start + _BLOCK_ROWS)
+        matrix = np.vstack([stacked(weights[rows] * basis[rows]) / norms, R])
+        sides = np.vstack([stacked(weights[rows] * values[rows]), right])
+        product, R = scipy.linalg.qr_multiply(matrix, sides.T, overwrite_a=True)
+        right = product.T
+    return scipy.linalg.solve_triangular(R, right) / norms[:, None]
+
+
+def _cascade(poles: ComplexArray) -> tuple[RealArray, RealArray]:
+    """(A, b) of a chain of all-pass sections, for poles in one quadrant (Takenaka–Malmquist)."""
+    blocks: list[Array] = [np.zeros((0, 0))]
+    entries: list[float] = []
+    for pole in poles:
+        depth, size = abs(pole.real), abs(pole)
+        if pole.imag == 0:
+            blocks.append(np.zeros((1, 1)))
+            entries += [np.sqrt(2 * depth)]
+        else:
+            blocks.append(np.array([[0, -size], [size, 0]]))
+            entries += [2 * np.sqrt(depth), 0]
+    b = np.array(entries, float)
+    side = np.sign(poles[0].real) if poles.size else 0
+    coupling = np.tril(np.outer(b, b), -1) + np.diag(b**2 / 2)
+    return scipy.linalg.block_diag(*blocks) + side * coupling, b
+
+
+def _cascade_values(poles: ComplexArray, points: ComplexArray) -> ComplexArray:
+    """(sI − A)⁻¹ b of `_cascade` in closed form, shaped (N, n)."""
+    finite = np.isfinite(points)
+    s, signal = np.where(finite, points, 0), finite.astype(complex)
+    columns = [np.zeros((0, len(s)))]
+    for pole in poles:
+        depth = abs(pole.real)
+        if pole.imag == 0:
+            columns.append(np.sqrt(2 * depth) * signal[None] / (s - pole))
+            signal = signal * (s + pole) / (s - pole)
+        else:
+            section = signal / ((s - pole) * (s - pole.conjugate()))
+            columns.append(2 * np.sqrt(depth) * np.array([s * section, abs(pole) * section]))
+            signal = section * (s + pole) * (s + pole.conjugate())
+    return np.concatenate(columns).T

@@ -1,0 +1,48 @@
+"""The errors that readers raise."""
+
+import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from mor_fit.limits import LimitError
+
+_QUOTED_LENGTH = 60
+_LISTED = 12
+
+
+class FileError(ValueError):
+    """A message written for the user, which `decoding` lets through."""
+
+
+@contextmanager
+def decoding(format_name: str) -> Iterator[None]:
+    """Turn whatever another library raises on a damaged file into one ValueError.
+
+    Parsers raise anything from KeyError to zlib.error there, and warn of things no user can mend.
+    """
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    except (FileError, LimitError):
+        raise
+    except MemoryError as error:
+        raise FileError("it declares more data than fits in memory.") from error
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise FileError(
+            f"it is damaged, cut short or not {format_name} ({cause}). Copy or export it again."
+        ) from error
+
+
+def quoted(text: object) -> str:
+    """Text from a file, short and harmless enough for a message."""
+    text = str(text)
+    return repr(text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "…")
+
+
+def listed(names: Iterable[object]) -> str:
+    """The first few of `names`, quoted."""
+    names = list(names)
+    shown = ", ".join(quoted(name) for name in names[:_LISTED]) or "nothing"
+    return shown + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")

@@ -1,0 +1,62 @@
+"""NumPy's .npz archives, never unpickled."""
+
+import io
+import math
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from mor_fit import limits
+from mor_fit.arrays import Array
+from mor_fit.files.errors import FileError, decoding, quoted
+from mor_fit.files.variables import Variable, Variables
+
+_FORMAT = "a .npz archive"
+_LONGEST_HEADER = 10_012  # the most that NumPy itself accepts
+
+
+@contextmanager
+def open_variables(path: Path) -> Iterator[Variables]:
+    """The archive's arrays, which can be loaded while it is open. All headers are checked first."""
+    with decoding(_FORMAT):
+        archive = zipfile.ZipFile(path)
+    with archive:
+        members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
+        for member in members:
+            _check_header(archive, member)
+        limits.check_bytes(sum(member.file_size for member in members), "unpacked, it")
+        yield {
+            member.filename.removesuffix(".npy"): Variable(cache(partial(_load, archive, member)))
+            for member in members
+        }
+
+
+def _check_header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
+    name = quoted(member.filename.removesuffix(".npy"))
+    with decoding(_FORMAT), archive.open(member) as file:
+        if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
+            raise ValueError("NumPy does not compress this way")  # nor can zipfile bound these
+        start = io.BytesIO(file.read(_LONGEST_HEADER))
+        if np.lib.format.read_magic(start) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(start)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(start)
+        if dtype.hasobject:
+            raise FileError(
+                f"{name} is a pickle, which could run code and is never loaded. Save plain numeric "
+                "arrays only; for sparse matrices use scipy.io.savemat."
+            )
+        limits.check_array(shape, name)
+        declared = math.prod(shape) * dtype.itemsize
+        limits.check_bytes(declared, name)
+        if declared > member.file_size:
+            raise ValueError(f"{name} declares more data than it has")
+
+
+def _load(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    with decoding(_FORMAT), archive.open(member) as file:
+        return np.lib.format.read_array(file, allow_pickle=False)

@@ -1,0 +1,100 @@
+"""What `reduce` returns, and reading it back from a file."""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import control
+import xarray as xr
+
+from mor_fit import summary
+from mor_fit.arrays import RealArray
+from mor_fit.sampling.timebase import Timebase
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Reduction:
+    """A reduced model, its response beside the source's, and its error.
+
+    It is frozen, can be pickled, and prints as a short summary (a table in a notebook).
+
+    Attributes
+    ----------
+    system : control.StateSpace
+        The real model, with the source's signal names and `dt`.
+    response : xarray.Dataset
+        Complex `reference` and `reduced` over (`output`, `input`, `omega`); `error` over `omega`,
+        the largest singular value of their difference; and `channel_error`, each channel's peak
+        error over its own peak.
+    method : str
+        The fitting method that was used.
+    absolute_error : float
+        ‖W (G − Gr)‖ in the norm and band of the call, with W from `weight` and `loop`.
+    error : float
+        `absolute_error` over ‖W G‖.
+    hankel_values : numpy.ndarray
+        Hankel singular values of the close fit: what each further state would buy.
+    evaluations : int
+        At how many frequencies the source was evaluated.
+    options : dict
+        A record of the call, in plain Python values.
+    """
+
+    system: control.StateSpace
+    response: xr.Dataset
+    method: str
+    absolute_error: float
+    error: float
+    hankel_values: RealArray
+    evaluations: int
+    options: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def order(self) -> int:
+        """The number of states."""
+        return int(self.system.nstates)
+
+    @property
+    def stable(self) -> bool:
+        """Whether every pole is strictly stable."""
+        return Timebase(self.system.dt or 0).is_stable(self.system.poles())
+
+    def bode_plot(self, *args: Any, **options: Any) -> control.ControlPlot:
+        """Draw the source, the model and the error. Takes the options of `mor_fit.bode_plot`."""
+        from mor_fit.plots import bode_plot
+
+        return bode_plot(self.response, *args, **options)
+
+    def hankel_plot(self, **options: Any) -> control.ControlPlot:
+        """Draw `hankel_values`, with the model's order marked, on the axes `ax` if given."""
+        from mor_fit.plots import hankel_plot
+
+        return hankel_plot(self.hankel_values, self.order, **options)
+
+    def __repr__(self) -> str:
+        return summary.as_text(self._summary())
+
+    def _repr_html_(self) -> str:
+        return summary.as_html(self._summary())
+
+    def _summary(self) -> dict[str, Any]:
+        return summary.figures(stable=self.stable, **self._members())
+
+    def _members(self) -> dict[str, Any]:
+        return {member.name: getattr(self, member.name) for member in fields(self)}
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A StateSpace holds lambdas, which cannot be pickled.
+        system = self.system
+        keywords = {
+            "dt": system.dt,
+            "name": system.name,
+            "inputs": system.input_labels,
+            "outputs": system.output_labels,
+            "states": system.state_labels,
+        }
+        return self._members() | {"system": ((system.A, system.B, system.C, system.D), keywords)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        matrices, keywords = state["system"]
+        system = control.StateSpace(*matrices, **keywords, remove_useless_states=False)
+        self.__dict__.update(state, system=system)

@@ -1,0 +1,170 @@
+"""Other libraries' methods, each behind a plain function.
+
+Samples are `omega`, (N,) in rad/s, and `values`, (N, p, m). pyMOR is optional.
+"""
+
+import contextlib
+import importlib.util
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import control
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import slycot
+
+from benchmarks_slicot.catalogue import Model
+from benchmarks_slicot.evaluation import state_space
+from mor_fit.arrays import Array, ComplexArray, RealArray
+
+
+class MissingPeerError(ImportError):
+    """An optional library that a comparison needs is not installed."""
+
+
+def balred(full: Model, order: int, method: str = "truncate") -> control.StateSpace:
+    """Balanced reduction by ``"truncate"`` or ``"matchdc"``, in the model's own timebase."""
+    system = state_space(full)
+    if not system.dt:
+        return control.balred(system, order, method=method)
+    # control.balred would treat it as continuous.
+    A, B, C, D = control.ssdata(system)
+    problem = "D", "B", "N", system.nstates, system.ninputs, system.noutputs, A, B, C
+    if method == "truncate":
+        return control.ss(*slycot.ab09ad(*problem, nr=order)[1:4], D, system.dt)
+    if method == "matchdc":
+        return control.ss(*slycot.ab09bd(*problem, D, nr=order)[1:5], system.dt)
+    raise ValueError(f"method must be 'truncate' or 'matchdc', not {method!r}.")
+
+
+def pymor_loewner(
+    omega: RealArray, values: ComplexArray, order: int, directions: str = "full"
+) -> control.StateSpace:
+    """pyMOR's real Loewner model, from ``"full"`` blocks or ``"random"`` tangential directions."""
+    with _pymor():
+        from pymor.reductors.loewner import LoewnerReductor
+
+        return _from_pymor(
+            LoewnerReductor(1j * omega, values, mimo_handling=directions).reduce(r=order)
+        )
+
+
+def pymor_irka(
+    full: Model, order: int, start: control.StateSpace | None = None
+) -> control.StateSpace:
+    """pyMOR's IRKA, from the poles and residues of `start` or else from its own default."""
+    system = state_space(full)
+    A, B, C, D = control.ssdata(system)
+    if np.count_nonzero(A) < A.size / 10:
+        A = scipy.sparse.csc_matrix(A)
+    with _pymor():
+        from pymor.models.iosys import LTIModel
+        from pymor.reductors.h2 import IRKAReductor
+
+        first = order if start is None else LTIModel.from_matrices(start.A, start.B, start.C)
+        reduced = _from_pymor(IRKAReductor(LTIModel.from_matrices(A, B, C)).reduce(first))
+    return control.ss(reduced.A, reduced.B, reduced.C, D)
+
+
+def skrf_fit(
+    omega: RealArray,
+    values: ComplexArray,
+    poles: int,
+    iterations: int = 100,
+    spacing: str = "log",
+) -> Any:
+    """scikit-rf's `VectorFitting` of a square response, after at most `iterations` relocations."""
+    import skrf
+    from skrf.vectorFitting import VectorFitting
+
+    frequency = skrf.Frequency.from_f(omega / (2 * np.pi), unit="Hz")
+    fitting = VectorFitting(skrf.Network(frequency=frequency, s=values))
+    fitting.max_iterations = iterations
+    with warnings.catch_warnings(action="ignore"):  # of convergence and passivity
+        fitting.vector_fit(poles % 2, poles // 2, init_pole_spacing=spacing, enforce_dc=False)
+    return fitting
+
+
+def skrf_response(fitting: Any, omega: RealArray) -> ComplexArray:
+    """The response of a `skrf_fit`."""
+    ports = range(fitting.network.nports)
+    hertz = omega / (2 * np.pi)
+    entries = [[fitting.get_model_response(i, j, hertz) for j in ports] for i in ports]
+    return np.array(entries).transpose(2, 0, 1)
+
+
+def skrf_vector_fit(
+    omega: RealArray, values: ComplexArray, poles: int, **settings: Any
+) -> control.StateSpace:
+    """A `skrf_fit` as a model, which has `poles` × inputs states."""
+    return control.ss(*skrf_fit(omega, values, poles, **settings)._get_ABCDE()[:4])
+
+
+def scipy_aaa(points: Array, values: Array, terms: int) -> Callable[[Array], Array]:
+    """SciPy's scalar AAA with exactly `terms` support points, and no time spent on cleaning up."""
+    from scipy.interpolate import AAA
+
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # "failed to converge"
+        return AAA(points, values, rtol=0, max_terms=terms, clean_up=False)
+
+
+def plain_block_aaa(points: Array, values: Array, degree: int) -> Callable[[Array], Array]:
+    """Block-AAA as Gosea and Güttel state it: one SVD of the block Loewner matrix at each step."""
+    p = values.shape[1]
+    free = np.ones(len(points), bool)
+    errors = np.linalg.norm(values - values.mean(axis=0), axis=(1, 2))
+    for _ in range(degree + 1):
+        free[np.flatnonzero(free)[errors.argmax()]] = False
+        nodes, data = points[~free], values[~free]
+        cauchy = 1 / (points[free] - nodes[:, None])
+        blocks = (values[free] - data[:, None]) * cauchy[:, :, None, None]
+        loewner = blocks.transpose(1, 3, 0, 2).reshape(-1, len(nodes) * p)  # transposed: tall
+        trailing = scipy.linalg.svd(loewner, full_matrices=False, check_finite=False)[2][-p:]
+        weights = trailing.conj().reshape(p, len(nodes), p).transpose(1, 0, 2)
+        fit = _matrix_barycentric(nodes, data, weights)
+        errors = np.linalg.norm(values[free] - fit(points[free]), axis=(1, 2))
+    return fit
+
+
+def _matrix_barycentric(nodes: Array, data: Array, weights: Array) -> Callable[[Array], Array]:
+    """(Σ Wₖ / (z − zₖ))⁻¹ Σ Wₖ Fₖ / (z − zₖ)."""
+
+    def evaluate(points: Array) -> Array:
+        gaps = points[:, None] - nodes
+        rows, columns = np.nonzero(gaps == 0)
+        gaps[rows, columns] = 1
+        cauchy = 1 / gaps
+        values = np.linalg.solve(
+            np.tensordot(cauchy, weights, 1), np.tensordot(cauchy, weights @ data, 1)
+        )
+        values[rows] = data[columns]
+        return values
+
+    return evaluate
+
+
+def require(module: str, name: str) -> None:
+    """Raise a `MissingPeerError` that says what to install, unless `module` can be imported."""
+    if importlib.util.find_spec(module) is None:
+        raise MissingPeerError(
+            f'This comparison needs {name}. Install the peers with: pip install ".[all]"'
+        )
+
+
+@contextlib.contextmanager
+def _pymor() -> Iterator[None]:
+    """pyMOR is there, and logs only errors."""
+    require("pymor", "pyMOR")
+    from pymor.core.logger import log_levels
+
+    with log_levels({"pymor": "ERROR"}):
+        yield
+
+
+def _from_pymor(model: Any) -> control.StateSpace:
+    A, B, C, _, E = model.to_matrices(format="dense")
+    if E is not None:
+        A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
+    return control.ss(A, B, C, 0)

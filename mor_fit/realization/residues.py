@@ -59,25 +59,28 @@ def fit_residues(poles: ComplexArray, target: Target) -> tuple[CommonPoleModel, 
     return CommonPoleModel(A, b, coefficients, D), misfit
 
 
-def refit_outputs(
-    system: Realization, target: Target, states: ComplexArray | None = None
-) -> Realization:
-    """The system with the C and D that suit its A and B best.
-
-    `states` is (sI − A)⁻¹ B at the samples, shaped (N, m, n), if the caller has it.
-    """
+def refit_outputs(system: Realization, target: Target) -> Realization:
+    """The system with the C and D that suit its A and B best."""
     A, B, _, _ = system
-    (p, m), n = target.shape, system.order
-    if states is None:
-        states = state_responses(system, target.points).mT
     at_pin = (resolvent_at(A, target.pins[0].point) @ B).T if target.pins else None
-    basis, values = _pinned_problem(states, at_pin, target)
-    rows = len(target) * m
-    weights = np.broadcast_to(target.fit_weights, (len(target), target.fit_weights.shape[1], m))
-    solution = _weighted_solutions(
-        basis.reshape(rows, -1), values.mT.reshape(rows, p), weights.mT.reshape(rows, -1)
-    ).T
-    return pinned(Realization(A, B, solution[:, :n], solution[:, n:]), target.pins)
+    basis, values = _pinned_problem(state_responses(system, target.points).mT, at_pin, target)
+    C, D = np.hsplit(fit_rows(basis, values, target.fit_weights), [len(A)])
+    return pinned(Realization(A, B, C, D), target.pins)
+
+
+def fit_rows(basis: ComplexArray, values: ComplexArray, weights: RealArray) -> RealArray:
+    """The real (p, n) matrix C for which C basisᵀ is nearest `values`; `basis` is (N, m, n)."""
+    samples, p, m = values.shape
+    weights = np.broadcast_to(weights, (samples, weights.shape[1], m)).mT.reshape(samples * m, -1)
+    rows = basis.reshape(samples * m, basis.shape[2])
+    return _weighted_solutions(rows, values.mT.reshape(-1, p), weights).T
+
+
+def with_constant(basis: ComplexArray) -> ComplexArray:
+    """A basis, (N, n) or (N, m, n), with the columns that D multiplies."""
+    constant = np.ones(1) if basis.ndim == 2 else np.eye(basis.shape[1])
+    constants = np.broadcast_to(constant, (len(basis), *constant.shape))
+    return np.concatenate([basis, constants], axis=-1)
 
 
 def state_responses(system: Realization, points: ComplexArray) -> ComplexArray:
@@ -92,9 +95,7 @@ def _pinned_problem(
     """Without a pin, D gets columns of its own. With one, the basis is made to vanish there."""
     if at_pin is not None:
         return basis - at_pin, target.values - target.pins[0].value
-    constant = np.ones(1) if basis.ndim == 2 else np.eye(basis.shape[1])
-    constants = np.broadcast_to(constant, (len(basis), *constant.shape))
-    return np.concatenate([basis, constants], axis=-1), target.values
+    return with_constant(basis), target.values
 
 
 def _weighted_solutions(basis: ComplexArray, values: ComplexArray, weights: RealArray) -> RealArray:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.gains import largest_gain
 from mor_fit.rational.state_space import Realization, Resolvent
 from mor_fit.realization.weighting import Weighting
 
@@ -81,7 +82,7 @@ class Target:
         if not np.isfinite(weighted).all():
             return np.inf
         if self.peak:
-            return largest_gain(weighted)
+            return _peak_gain(weighted)
         return float(np.sqrt(self.shares @ squared_sizes(weighted)))
 
     def misfit(self, system: Realization) -> ComplexArray:
@@ -110,18 +111,11 @@ def squared_sizes(values: ComplexArray) -> RealArray:
     return np.einsum("ij,ij->i", flat, flat)
 
 
-def gains(values: ComplexArray) -> RealArray:
-    """The largest singular value of each matrix in a stack."""
-    if min(values.shape[1:]) == 1:
-        return np.sqrt(squared_sizes(values))
-    return np.linalg.svd(values, compute_uv=False)[:, 0]
-
-
-def largest_gain(values: ComplexArray) -> float:
-    """The largest of `gains`, skipping the matrices whose Frobenius norm rules them out."""
+def _peak_gain(values: ComplexArray) -> float:
+    """The largest singular value in a stack, skipping what the Frobenius norm rules out."""
     sizes = squared_sizes(values)
-    at_least = gains(values[[sizes.argmax()]])[0]
-    return float(gains(values[sizes >= at_least**2 * (1 - 1e-9)]).max(initial=at_least))
+    at_least = np.linalg.norm(values[sizes.argmax()], 2)
+    return float(largest_gain(values[sizes >= at_least**2]).max(initial=at_least))
 
 
 def stacked(values: ComplexArray) -> RealArray:

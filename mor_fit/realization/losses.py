@@ -1,0 +1,155 @@
+"""Smooth measures of a misfit, with their Gauss–Newton models."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.realization.jacobian import Jacobian
+from mor_fit.realization.target import Target, squared_sizes
+from mor_fit.realization.weighting import Weighting
+
+_ROW_ENTRIES = 2**19  # of the Jacobian, held at once
+_IDLE = 1e-5  # a singular value with this share of the largest one's pull is passed over
+_BALLAST = 1e-3  # the curvature that all samples give, so that a step cannot ignore idle ones
+
+
+class Loss(Protocol):
+    target: Target
+    quadratic: bool
+
+    def __call__(self, misfit: ComplexArray) -> float: ...
+
+    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+        """The gradient and Hessian of half the squared loss, for the linearised model."""
+
+
+@dataclass(frozen=True)
+class RootSumOfSquares:
+    """The RMS or H2 error."""
+
+    target: Target
+    quadratic: bool = True
+
+    def __call__(self, misfit: ComplexArray) -> float:
+        return self.target.norm(misfit)
+
+    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+        weighting = self.target.weighting.times(self.target.root_shares)
+        gradient = jacobian.gradient(weighting.adjoint(weighting(misfit)))
+        return gradient, _gram(jacobian, weighting)
+
+
+@dataclass(frozen=True)
+class SoftPeak:
+    """(Σ σᵠ)^(1/q) over all singular values at all samples, which tends to the peak error.
+
+    It is smooth and convex in the misfit. The exponent q is a power of two, at least 4.
+    """
+
+    target: Target
+    exponent: int
+    quadratic: bool = False
+
+    def __call__(self, misfit: ComplexArray) -> float:
+        weighted = self.target.weighting(misfit)
+        sizes = squared_sizes(weighted)
+        if not 0 < sizes.max() < np.inf:
+            return 0.0 if sizes.max() == 0 else np.inf
+        logs = _log_power_sums(weighted[self._near_peak(weighted, sizes)], self.exponent)
+        return float(np.exp((logs.max() + np.log(np.exp(logs - logs.max()).sum())) / self.exponent))
+
+    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+        """A reweighted least-squares term, plus the sharp curvature across the peaks."""
+        q, weighting, loss = self.exponent, self.target.weighting, self(misfit)
+        weighted = weighting(misfit)
+        active = self._near_peak(weighted, squared_sizes(weighted))
+        U, sigma, Vh = np.linalg.svd(weighted[active], full_matrices=False)
+        sigma = sigma / loss
+        pulls = sigma ** (q - 2)
+
+        slopes = np.zeros_like(misfit)
+        slopes[active] = weighting[active].adjoint((U * (pulls * sigma)[:, None]) @ Vh)
+        direction = jacobian.gradient(slopes)
+
+        spread = np.full(len(misfit), _BALLAST / len(misfit))
+        spread[active] += pulls[:, 0]
+        hessian = _gram(jacobian, weighting.times(np.sqrt(spread)))
+        local, probes = _sharp_directions(U, sigma, Vh, q)
+        sharp = active[local]
+        probes = weighting[sharp].adjoint(probes)
+        # Centring the rows, as in a covariance, is the curvature that the q-th root takes away.
+        centre = np.einsum("iab,iab->i", probes.conj(), misfit[sharp]).real / loss
+        for rows in _blocks(len(sharp), jacobian.size):
+            block = jacobian.rows(sharp[rows], probes[rows]) - np.outer(centre[rows], direction)
+            hessian += block.T @ block
+        return loss * direction, hessian
+
+    def _near_peak(self, weighted: ComplexArray, sizes: RealArray) -> Array:
+        """The samples that count. The Frobenius norm bounds each singular value."""
+        peak = np.linalg.norm(weighted[sizes.argmax()], 2)
+        return np.flatnonzero(sizes >= (peak * _IDLE ** (1 / self.exponent)) ** 2)
+
+
+def _log_power_sums(matrices: ComplexArray, q: int) -> RealArray:
+    """log Σₖ σₖᵠ for each matrix, by repeated squaring, which is far cheaper than an SVD."""
+    sizes = squared_sizes(matrices)
+    logs = np.log(sizes)
+    if min(matrices.shape[1:]) == 1:
+        return logs * q / 2
+    if matrices.shape[1] < matrices.shape[2]:
+        matrices = matrices.mT
+    for _ in range(q.bit_length() - 2):
+        matrices = matrices.conj().mT @ matrices * (1 / sizes)[:, None, None]
+        sizes = squared_sizes(matrices)
+        logs = 2 * logs + np.log(sizes)
+    return logs
+
+
+def _sharp_directions(
+    U: ComplexArray, sigma: RealArray, Vh: ComplexArray, q: int
+) -> tuple[Array, ComplexArray]:
+    """Probes along which Σ σᵠ curves more than the least-squares term has it, and their samples.
+
+    In the singular basis these are the Hermitian parts of a change, and their curvature is the
+    divided difference of σᵠ⁻¹ (Lewis and Sendov's formula for spectral functions).
+    """
+    pulls = sigma ** (q - 2)
+    least = _IDLE * pulls.max()
+    i, k = np.nonzero(pulls > least)
+    own = np.sqrt((q - 2) * pulls[i, k])[:, None, None] * U[i, :, k, None] * Vh[i, k, None, :]
+
+    upper, lower = np.triu_indices(sigma.shape[1], 1)
+    gaps = np.maximum(sigma[:, upper] - sigma[:, lower], 1e-300)
+    divided = ((pulls * sigma)[:, upper] - (pulls * sigma)[:, lower]) / gaps
+    divided = np.clip(divided, (q - 1) * pulls[:, lower], (q - 1) * pulls[:, upper])
+    extra = divided - pulls[:, :1]
+    j, pair = np.nonzero(extra > np.maximum(pulls[:, :1], q * least))
+    forward = U[j, :, upper[pair], None] * Vh[j, lower[pair], None, :]
+    backward = U[j, :, lower[pair], None] * Vh[j, upper[pair], None, :]
+    roots = np.sqrt(extra[j, pair] / 2)[:, None, None]
+    probes = [own, roots * (forward + backward), 1j * roots * (forward - backward)]
+    return np.concatenate([i, j, j]), np.concatenate(probes)
+
+
+def _gram(jacobian: Jacobian, weighting: Weighting) -> RealArray:
+    """JᵀWᴴWJ. A weighting that mixes channels leaves no structure, so its rows are formed."""
+    if weighting.left is None or weighting.right is None:
+        return jacobian.gram(weighting.entries)
+    total = np.zeros((jacobian.size, jacobian.size))
+    shape = (len(weighting.left), weighting.left.shape[1], weighting.right.shape[2])
+    entries = np.broadcast_to(weighting.entries, shape)
+    indices = np.nonzero(entries)
+    for rows in _blocks(len(indices[0]), 2 * jacobian.size):
+        i, a, b = (index[rows] for index in indices)
+        left, right = entries[i, a, b, None] * weighting.left[i, a], weighting.right[i, :, b]
+        probes = (left[:, :, None] * right[:, None, :]).conj()
+        block = jacobian.rows(np.tile(i, 2), np.concatenate([probes, 1j * probes]))
+        total += block.T @ block
+    return total
+
+
+def _blocks(rows: int, width: int) -> list[slice]:
+    size = max(256, _ROW_ENTRIES // width)
+    return [slice(start, start + size) for start in range(0, rows, size)]

@@ -1,0 +1,171 @@
+"""Models as sources: state space, descriptor, and transfer function."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mor_fit import limits
+from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.sampling import probes
+from mor_fit.sampling.factored import accurate_response
+from mor_fit.sampling.parallel import Batches
+from mor_fit.sampling.pencil import Pencil, densified
+from mor_fit.sampling.source import Source
+from mor_fit.sampling.standard_form import StandardForm, standard_form
+from mor_fit.sampling.timebase import Timebase
+from mor_fit.sampling.transfer import minimal_realization, transfer_form
+from mor_fit.threads import one_blas_thread
+
+# How many direct solves cost as much as finding and diagonalising the standard form.
+_DENSE_SOLVES = 8
+_DESCRIPTOR_SOLVES = 100
+_SPARSE_SOLVES = 2_000
+_SINGULAR_SHIFT = 1e-7  # of the fastest rate: rounding scatters a double pole at 0 less far
+
+
+class ModelSource(Source):
+    """A model given by matrices, evaluated by direct solves or from its factored standard form.
+
+    That form is found when it is first asked for, or when it is the cheaper way to the answer.
+    """
+
+    def __init__(
+        self, matrices: tuple[Any, ...], timebase: Timebase, argument: str, **names: Any
+    ) -> None:
+        super().__init__(timebase, argument, **names)
+        self._matrices = matrices
+        A, _, _, self._D, E = matrices
+        self._states = A.shape[0]
+        self._standard = E is None
+        sparse = any(scipy.sparse.issparse(matrix) for matrix in (A, E))
+        self._large = sparse and self._states > limits.LARGE_SPARSE_STATES
+        dense_solves = _DENSE_SOLVES if self._standard else _DESCRIPTOR_SOLVES
+        self._solves_worth_a_form = _SPARSE_SOLVES if sparse else dense_solves
+
+    @property
+    def kind(self) -> str:
+        return "sparse" if self._form is None else "dense"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._D.shape
+
+    @property
+    def dense(self) -> Realization | None:
+        return None if self._form is None else self._form.proper
+
+    @property
+    def feedthrough(self) -> RealArray | None:
+        if self._form is not None:
+            return None if self._form.improper else self._form.proper.D
+        return self._D if self._mass_probe[0] else None
+
+    @cached_property
+    def improper(self) -> bool:  # type: ignore[override]
+        if self._form is not None:
+            return self._form.improper
+        nonsingular, fastest = self._mass_probe
+        with one_blas_thread(), np.errstate(all="ignore"):
+            return not nonsingular and probes.grows_without_bound(self._pencil, fastest)
+
+    def estimate_band(self) -> tuple[float, float]:
+        return self._band
+
+    @cached_property
+    def _pencil(self) -> Pencil:
+        return Pencil.of(*self._matrices)
+
+    @cached_property
+    def _batches(self) -> Batches:
+        return Batches(self._pencil.sweep, self.argument)
+
+    @cached_property
+    def _form(self) -> StandardForm | None:
+        if self._large:
+            return None
+        if self._standard or not self._states:
+            return StandardForm.of(Realization(*map(densified, self._matrices[:4])))
+        self._pencil.check_regular(self.argument)
+        return standard_form(self._pencil, self.timebase)
+
+    @cached_property
+    def resolvent(self) -> Resolvent | None:
+        return None if self._form is None else self._form.resolvent
+
+    def _compute(self, omega: RealArray) -> ComplexArray:
+        points = self.timebase.points(omega)
+        worthwhile = self.evaluations + len(omega) > self._solves_worth_a_form
+        if (worthwhile or "_form" in vars(self) or not self._states) and self._form is not None:
+            return accurate_response(self._form, points)
+        values = np.array(self._batches.run(points, self.executor, self._report))
+        if np.isnan(values[omega > 0]).any():
+            self._pencil.check_regular(self.argument)
+        return values
+
+    @cached_property
+    def _mass_probe(self) -> tuple[bool, float]:
+        """Whether E is nonsingular, and the fastest rate: both from one factorisation, or none."""
+        with one_blas_thread(), np.errstate(all="ignore"):
+            solver = probes.mass_solver(self._pencil)
+            return solver is not None, probes.fastest_rate(self._pencil, solver)
+
+    @cached_property
+    def _band(self) -> tuple[float, float]:
+        if self.resolvent is not None:
+            return self._band_of(self.resolvent.poles)
+        fastest = self.timebase.top if self.timebase.discrete else self._mass_probe[1]
+        with one_blas_thread(), np.errstate(all="ignore"):
+            poles = self._slowest_poles(1.0 if self.timebase.discrete else fastest)
+        slowest = self._band_of(poles)[0] if poles.size else 1e-3 * fastest
+        return slowest, max(slowest, fastest)
+
+    def _slowest_poles(self, fastest: float) -> ComplexArray:
+        """The poles near DC, but not at it. Their factorisation gives the DC gain as well."""
+        dc = shift = float(self.timebase.discrete)
+        factors = self._pencil.factorise(dc)
+        if 0 not in self._omega:
+            self._remember(np.zeros(1), self._pencil.response(factors)[None])
+        if factors is None:
+            shift = dc + _SINGULAR_SHIFT * fastest
+            factors = self._pencil.factorise(shift)
+        if factors is None:
+            self._pencil.check_regular(self.argument)
+            return np.empty(0, complex)
+        poles = probes.poles_near(self._pencil, shift, factors)
+        return poles[np.abs(poles - dc) > shift - dc]
+
+    def _band_of(self, poles: ComplexArray) -> tuple[float, float]:
+        top = self.timebase.top
+        if self.timebase.discrete:
+            with np.errstate(divide="ignore"):
+                poles = np.abs(np.log(poles)) / float(self.timebase.dt)
+        rates = np.minimum(np.abs(poles), top)
+        rates = rates[rates > 1e-15 * rates.max(initial=0)]
+        if not rates.size:
+            rates = np.array([top if self.timebase.discrete else 1.0])
+        return float(rates.min()), float(rates.max())
+
+
+class TransferSource(ModelSource):
+    """A matrix of ratios of polynomials.
+
+    It is evaluated from companion forms, which hold the coefficients exactly. `dense` is the
+    minimal realization of those, so that a pole shared by entries is not a hidden mode.
+    """
+
+    def __init__(
+        self, numerators: Any, denominators: Any, timebase: Timebase, argument: str, **names: Any
+    ) -> None:
+        self._form: StandardForm = transfer_form(numerators, denominators, argument)
+        super().__init__((*self._form.proper, None), timebase, argument, **names)
+
+    @cached_property
+    def dense(self) -> Realization:  # type: ignore[override]
+        return minimal_realization(self._form, self.timebase)
+
+    @cached_property
+    def resolvent(self) -> Resolvent:
+        return self._form.resolvent if self.dense is self._form.proper else Resolvent(self.dense)

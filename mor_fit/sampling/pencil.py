@@ -1,0 +1,138 @@
+"""A model's response by direct solves: one factorisation of sE − A a point."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.sampling.factorisation import EPS, Factorisation
+from mor_fit.threads import one_blas_thread
+
+_SPARSE_STATES = 60  # below this, or above that share of nonzeros, dense factors are faster
+_SPARSE_SHARE = 0.15
+_SOLUTION_ENTRIES = 2**22
+_THREADED_STATES = 1_000
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """C (sE − A)⁻¹ B + D, with A and E both dense or both sparse. No E means the identity."""
+
+    A: Any
+    B: Any
+    C: Any
+    D: RealArray
+    E: Any = None
+
+    @classmethod
+    def of(cls, A: Any, B: Any, C: Any, D: RealArray, E: Any = None) -> "Pencil":
+        """The pencil of any mixture of matrices, stored as it is fastest to factorise."""
+        n = A.shape[0]
+        nonzeros = sum(_count_nonzero(matrix) for matrix in (A, E) if matrix is not None)
+        sparse = n > _SPARSE_STATES and nonzeros < _SPARSE_SHARE * n * n
+        store = scipy.sparse.csc_array if sparse else densified
+        return cls(store(A), store(B), store(C), D, None if E is None else store(E))
+
+    @property
+    def states(self) -> int:
+        return int(self.A.shape[0])
+
+    @property
+    def sparse(self) -> bool:
+        return bool(scipy.sparse.issparse(self.A))
+
+    @property
+    def mass(self) -> Any:
+        """E, or the identity that stands for it."""
+        if self.E is not None:
+            return self.E
+        n = self.states
+        return scipy.sparse.eye_array(n, format="csc") if self.sparse else np.eye(n)
+
+    @cached_property
+    def plainly_nonsingular_mass(self) -> bool:
+        """Whether E is absent, or strictly diagonally dominant."""
+        if self.E is None:
+            return True
+        sums = abs(self.E) @ np.ones(self.states)
+        return bool(np.all(2 * np.abs(self.E.diagonal()) > (1 + 1e-8) * sums))
+
+    def without_feedthrough(self) -> "Pencil":
+        return replace(self, D=np.zeros_like(self.D))
+
+    def matrix(self, point: complex) -> Any:
+        """sE − A, which is real at a real point."""
+        return (point if point.imag else point.real) * self.mass - self.A
+
+    def factorise(self, point: complex) -> Factorisation | None:
+        """The factors of sE − A, or None at a pole."""
+        try:
+            factors = Factorisation(self.matrix(point))
+        except np.linalg.LinAlgError:
+            return None
+        # Rounding hides the poles that grids hit, at 0 and ±1, and hides a singular pencil.
+        check = not point.imag or not self.plainly_nonsingular_mass
+        return None if check and factors.singular else factors
+
+    def __call__(self, points: ComplexArray) -> ComplexArray:
+        """The response at `points`, shaped (N, p, m), and NaN at a pole."""
+        return np.array(list(self.sweep(points)))
+
+    def sweep(self, points: ComplexArray) -> Iterator[ComplexArray]:
+        """The response at each of `points` in turn."""
+        for point in points:
+            # SuperLU gains nothing from threads, and workers would fight over the cores.
+            single = self.sparse or self.states < _THREADED_STATES
+            with one_blas_thread(single), np.errstate(all="ignore"):
+                value = self.response(self.factorise(point))
+            yield value
+
+    def response(self, factors: Factorisation | None) -> ComplexArray:
+        """The response at the point that was factorised, solving for the fewer of B and Cᵀ."""
+        at_pole = np.full(self.D.shape, np.nan, complex)
+        if factors is None:
+            return at_pole
+        transposed = self.D.shape[0] < self.D.shape[1]
+        left, right = (self.B.T, self.C.T) if transposed else (self.C, self.B)
+        width = max(1, _SOLUTION_ENTRIES // self.states)
+        blocks = (right[:, start : start + width] for start in range(0, right.shape[1], width))
+        value = np.hstack([left @ factors.solve(densified(b), transposed) for b in blocks])
+        if not np.isfinite(value).all() or (factors.suspect and factors.singular):
+            return at_pole
+        return (value.T if transposed else value) + self.D.astype(complex)
+
+    def response_and_noise(self, point: complex) -> tuple[ComplexArray, RealArray]:
+        """The response, and how far rounding the matrices' entries can move each entry of it."""
+        factors = self.factorise(point)
+        if factors is None:
+            return self.response(None), np.full(self.D.shape, np.inf)
+        x = factors.solve(densified(self.B))
+        y = factors.solve(densified(self.C.T), transposed=True)
+        sizes = abs(point) * (abs(self.mass) @ np.abs(x)) + abs(self.A) @ np.abs(x)
+        return self.C @ x + self.D, EPS * (np.abs(y).T @ sizes + np.abs(self.D))
+
+    def check_regular(self, argument: str) -> None:
+        """Refuse a pencil that is singular at every point, judging by a few arbitrary ones."""
+        if self.plainly_nonsingular_mass:
+            return
+        scale = float(abs(self.A).max() or 1) / float(abs(self.E).max() or 1)
+        with np.errstate(all="ignore"):
+            if any(self.factorise((0.6 + 0.7j) * scale * k) for k in (1, 1e-4, 1e4, 1e-8)):
+                return
+        raise ValueError(
+            f"{argument} has no transfer function: sE − A is singular at every s. Look for a "
+            "state that no equation fixes, such as a floating node, or for a repeated equation."
+        )
+
+
+def densified(matrix: Any) -> Array:
+    """`matrix` as an ndarray."""
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def _count_nonzero(matrix: Any) -> int:
+    return int(matrix.nnz if scipy.sparse.issparse(matrix) else np.count_nonzero(matrix))

@@ -5,17 +5,16 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from types import MappingProxyType
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import control
 
 from benchmarks_slicot import data, formulas
+from mor_fit.files import read_model
 from mor_fit.limits import LARGE_SPARSE_STATES
+from mor_fit.sampling.descriptor import Descriptor
 
-if TYPE_CHECKING:
-    from mor_fit.sampling.descriptor import Descriptor
-
-Model: TypeAlias = "control.StateSpace | Descriptor"
+Model: TypeAlias = control.StateSpace | Descriptor
 
 
 @dataclass(frozen=True)
@@ -114,8 +113,6 @@ def load(name: str, *, size: int | None = None, seed: int = 0) -> Model:
         raise ValueError(f"size is fixed for {name}. These take one: {', '.join(_SCALABLE)}.")
     if name in _FIXED:
         return _as_model(_FIXED[name](), name)
-    from mor_fit.files import read_model
-
     return read_model(data.fetch(f"slicot/{name}.mat"))
 
 
@@ -131,6 +128,4 @@ def _as_model(matrices: formulas.Matrices, name: str) -> Model:
     A, B, C, E, dt = matrices
     if E is None and A.shape[0] <= LARGE_SPARSE_STATES:
         return control.ss(A.toarray(), B, C, 0, dt, name=name)
-    from mor_fit.sampling.descriptor import Descriptor
-
     return Descriptor(A, B, C, E=E, dt=dt, name=name)

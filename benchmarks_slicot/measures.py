@@ -173,4 +173,4 @@ def _largest(scores: RealArray, above: float) -> RealArray:
 
 
 def _zero_like(system: Model) -> control.StateSpace:
-    return control.ss([], [], [], np.zeros((system.C.shape[0], system.B.shape[1])), system.dt)
+    return control.ss([], [], [], np.zeros(system.D.shape), system.dt)

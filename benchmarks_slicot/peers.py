@@ -35,7 +35,8 @@ def balred(full: Model, order: int, method: str = "truncate") -> control.StateSp
     if method == "truncate":
         return control.ss(*slycot.ab09ad(*problem, nr=order)[1:4], D, system.dt)
     if method == "matchdc":
-        return control.ss(*slycot.ab09bd(*problem, D, nr=order)[1:5], system.dt)
+        # Not ab09bd: in slycot 0.7.1 it corrupts the heap.
+        return control.ss(*slycot.ab09nd(*problem, D, nr=order)[1:5], system.dt)
     raise ValueError(f"method must be 'truncate' or 'matchdc', not {method!r}.")
 
 

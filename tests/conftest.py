@@ -38,10 +38,11 @@ def pytest_configure():
 
 
 @pytest.fixture
-def _allow_download(monkeypatch):
-    """Restore downloading, with no address known: a test adds that of its own server."""
+def allow_download(monkeypatch):
+    """Restore downloading, and give an empty table of addresses for the test's own server."""
     monkeypatch.setattr(data, "download", _download)
     monkeypatch.setattr(data, "REMOTES", {})
+    return data.REMOTES
 
 
 @pytest.fixture(scope="session")

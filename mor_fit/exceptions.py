@@ -3,13 +3,15 @@
 import contextlib
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 _WRAPPERS = (contextlib.__file__,)  # context managers used as decorators add a frame
+_muted = ContextVar("muted", default=False)
 
 
 class FitWarning(UserWarning):
@@ -32,8 +34,20 @@ class DesignError(RuntimeError):
 
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the first caller outside the package."""
+    if _muted.get():
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith((_PACKAGE, *_WRAPPERS)):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, FitWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def muted() -> Iterator[None]:
+    """Drop the warnings of work whose result the caller judges for itself, in this thread only."""
+    token = _muted.set(True)
+    try:
+        yield
+    finally:
+        _muted.reset(token)

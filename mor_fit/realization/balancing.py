@@ -129,9 +129,8 @@ def _cross_gramians(model: CommonPoleModel) -> RealArray:
 
 
 def _leading_row_space(matrix: RealArray, rank: int) -> RealArray:
-    """Subspace iteration, started from the largest rows."""
-    largest = np.argsort(-np.einsum("ij,ij->i", matrix, matrix))[: rank + rank // 4]
-    V = np.linalg.qr(matrix[largest].T)[0]
+    """Subspace iteration. Any start does, so long as it has no structure."""
+    V = np.random.default_rng(0).normal(size=(matrix.shape[1], rank + rank // 4))
     for _ in range(2):
         V, R = np.linalg.qr(matrix.T @ np.linalg.qr(matrix @ V)[0])
     return V @ np.linalg.svd(R)[0][:, :rank]

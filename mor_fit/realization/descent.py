@@ -169,7 +169,9 @@ def _within_bounds(model: Modal, current: Iterate, target: Target) -> Modal:
     """No pole crosses the axis, comes nearer to it than its floor, or flees the samples."""
     before = current.model.poles
     side = np.sign(before.real)
-    depth = np.maximum(side * model.poles.real, np.maximum(current.floors, np.abs(before.real) / 10))
+    depth = np.maximum(
+        side * model.poles.real, np.maximum(current.floors, np.abs(before.real) / 10)
+    )
     poles = side * depth + 1j * model.poles.imag
     farthest = np.maximum(np.abs(before), _POLE_ROOM * target.reach[1])
     return replace(model, poles=poles / np.maximum(1, np.abs(poles) / farthest))

@@ -90,7 +90,10 @@ class Jacobian:
         model, r = self.model, self.model.order
         energy = np.tensordot(weights**2, self.basis.real**2 + self.basis.imag**2, (0, 0))
         energy = np.broadcast_to(energy, (*model.D.shape, 2 * r + 1))
-        first, second = np.abs(model.joined(energy[..., :r])), np.abs(model.joined(energy[..., r:-1]))
+        first, second = (
+            np.abs(model.joined(energy[..., :r])),
+            np.abs(model.joined(energy[..., r:-1])),
+        )
         squares = self._packed(
             (1 + 1j) * (first * np.abs(model.b) ** 2).sum(axis=1),
             (1 + 1j) * (first * np.abs(model.c[:, None]) ** 2).sum(axis=0),

@@ -27,6 +27,7 @@ class Target:
 
     `points` ascend and may include 0 and infinity. The error is the largest singular value of the
     weighted misfit if `peak`, else the root of its squared Frobenius norms summed with `shares`.
+    `baseline` is a constant that does not count towards the samples' own size.
     """
 
     points: ComplexArray
@@ -35,6 +36,7 @@ class Target:
     shares: RealArray
     peak: bool
     pins: tuple[Pin, ...] = ()
+    baseline: RealArray | float = 0.0
 
     def __len__(self) -> int:
         return len(self.points)
@@ -63,9 +65,15 @@ class Target:
         return (float(inner[0]), float(inner[-1])) if inner.size else (1.0, 1.0)
 
     @cached_property
+    def is_plain(self) -> bool:
+        """Whether the whole axis counts, and evenly, as it does in the Hankel singular values."""
+        whole = self.frequencies[0] == 0 and np.isinf(self.frequencies[-1])
+        return bool(whole and self.weighting.is_uniform)
+
+    @cached_property
     def size(self) -> float:
         """The norm of the weighted samples themselves."""
-        return self.norm(self.values)
+        return self.norm(self.values - self.baseline)
 
     @cached_property
     def root_shares(self) -> RealArray:
@@ -93,6 +101,10 @@ class Target:
             return np.inf
         with np.errstate(invalid="ignore", over="ignore"):
             return self.norm(self.misfit(system))
+
+    def as_squares(self) -> "Target":
+        """The same samples under the least-squares stand-in for the norm."""
+        return replace(self, peak=False, shares=self.root_shares**2)
 
     def thinned(self, most: int) -> "Target":
         """About `most` samples that stand for all: half evenly, half where the response moves."""

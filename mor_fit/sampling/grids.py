@@ -22,6 +22,14 @@ def resolving_grid(poles: ComplexArray, low: float, high: float, step: float = 0
     return refined(np.array([low, high], float), poles, step)
 
 
+def band_grid(poles: ComplexArray, band: tuple[float, float], step: float = 0.5) -> RealArray:
+    """A resolving grid with the band's ends, which may be 0 and infinity."""
+    (low, high), (slow, fast) = band, span(poles)
+    first = low if low > 0 else min(slow, high / _BEYOND_POLES)
+    last = high if np.isfinite(high) else max(fast, first * _BEYOND_POLES)
+    return np.union1d(resolving_grid(poles, first, last, step), band)
+
+
 def refined(omega: RealArray, poles: ComplexArray, step: float = 0.5) -> RealArray:
     """`omega` with points added until no gap is over `step` × the distance to the nearest pole.
 

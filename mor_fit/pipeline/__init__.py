@@ -1,0 +1,1 @@
+"""The steps of `reduce`, one to a file. Private to the package."""

@@ -1,0 +1,116 @@
+"""From a solution to the `Reduction` that the caller gets, with a warning where it is doubtful."""
+
+from typing import Any
+
+import control
+import numpy as np
+
+from mor_fit.arrays import ComplexArray
+from mor_fit.comparison import response_dataset
+from mor_fit.exceptions import warn
+from mor_fit.pipeline.options import Goal
+from mor_fit.pipeline.problem import Problem
+from mor_fit.pipeline.solver import Solution
+from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.realization.resonances import sparsely_sampled
+from mor_fit.realization.stability import is_stable
+from mor_fit.realization.target import ROUNDING, Target
+from mor_fit.result import Reduction
+from mor_fit.sampling.samples import Samples
+
+_DELAY_TURNS = 10  # of the phase, one way: more than poles alone are likely to give
+_NOT_NOISE = 0.5  # samples that are this much noise have no model in them
+
+
+def assemble(
+    problem: Problem,
+    solution: Solution,
+    judged: Target,
+    samples: Samples | None,
+    record: dict[str, Any],
+) -> Reduction:
+    """The error is measured on the very matrices that are returned."""
+    plant, source = problem.plant, problem.plant.source
+    system = _in_timebase(solution.system, problem, judged)
+    omega = problem.omega(judged.frequencies) if samples is None else samples.omega
+    reduced = Resolvent(system)(problem.timebase.points(omega))
+    error = judged.norm(reduced - judged.values)
+    if plant.kept is not None:
+        system = plant.kept.plus(system)
+
+    with np.errstate(invalid="ignore"):
+        kept = plant.kept_response(omega)
+        reference, reduced = judged.values + kept, reduced + kept
+    shown = np.isfinite(omega) & np.isfinite(reference).all(axis=(1, 2))
+    shown[1:] &= omega[1:] > omega[:-1]
+    if samples is None:
+        omega = np.clip(omega, *problem.band)
+    labels: dict[str, Any] = {"inputs": source.inputs, "outputs": source.outputs}
+    labels["dt"] = problem.timebase.dt
+    name = f"{source.name}$reduced" if source.name else None
+    return Reduction(
+        system=control.StateSpace(*system, **labels, name=name, remove_useless_states=False),
+        response=response_dataset(
+            omega[shown], reference[shown], reduced[shown], **labels, sampled=samples is not None
+        ),
+        method=solution.method,
+        absolute_error=error,
+        error=error / judged.size if judged.size else (np.inf if error else 0.0),
+        hankel_values=solution.hankel_values,
+        evaluations=plant.rest.evaluations,
+        options=record,
+    )
+
+
+def warn_of_doubts(
+    result: Reduction, problem: Problem, goal: Goal, solution: Solution, fixed: bool
+) -> None:
+    noise_is_fine = solution.at_noise and goal.settles_for_noise and result.error < _NOT_NOISE
+    if goal.tol is not None and result.error > max(goal.tol, ROUNDING) and not noise_is_fine:
+        warn(
+            f"The tolerance {goal.tol:.3g} was missed: the error is {result.error:.3g} with "
+            f"{result.order} states. {_likely_cause(solution, goal)}"
+        )
+    elif result.error > _NOT_NOISE and _looks_delayed(solution.target.values):
+        warn(f"The error is {result.error:.3g}. {_likely_cause(solution, goal)}")
+    if fixed and (where := sparsely_sampled(solution.system, solution.target)).size:
+        listed = ", ".join(f"{omega:.5g}" for omega in problem.omega(where)[:6])
+        warn(
+            f"The samples are too sparse near {listed} rad/s: the model has a resonance there "
+            "that one sample touches at most, so its height is a guess. Add samples round it."
+        )
+
+
+def _likely_cause(solution: Solution, goal: Goal) -> str:
+    if _looks_delayed(solution.target.values):
+        return (
+            "A long delay is the likely cause: it takes about two states for each turn of the "
+            "phase. Take the delay out and model it apart, or narrow the band."
+        )
+    if solution.at_noise:
+        return "That is the noise in the samples, which more states would only copy."
+    if solution.system.order >= goal.order:
+        return "The order is at its limit: allow a higher order, or narrow the band."
+    return "More states brought nothing: loosen tol, narrow the band, or try another method."
+
+
+def _looks_delayed(values: ComplexArray) -> bool:
+    """Whether the phase turns many times while the magnitude hardly ripples."""
+    channel = values.reshape(len(values), -1)
+    channel = channel[:, np.abs(channel).sum(axis=0).argmax()]
+    channel = channel[channel != 0]
+    steps = np.log(channel[1:] / channel[:-1])
+    turning = np.abs(steps.imag).sum()
+    return bool(turning > 2 * np.pi * _DELAY_TURNS and turning > 4 * np.abs(steps.real).sum())
+
+
+def _in_timebase(system: Realization, problem: Problem, judged: Target) -> Realization:
+    """The model in the source's timebase, with rounding kept from its stability and its D."""
+    converted = problem.timebase.from_continuous(system)
+    if problem.timebase.discrete and system.order and is_stable(system):
+        radius = np.abs(np.linalg.eigvals(converted.A)).max()
+        converted = converted._replace(A=converted.A * min(1, (1 - 1e-14) / max(radius, 0.5)))
+    if problem.feedthrough is not None:
+        return converted._replace(D=problem.feedthrough)
+    rounding = 0.1 * ROUNDING * np.abs(judged.values).min(axis=0)
+    return converted._replace(D=np.where(np.abs(converted.D) <= rounding, 0, converted.D))

@@ -1,0 +1,242 @@
+"""`weight=` and `loop=`, as weights on samples."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import control
+import numpy as np
+import xarray as xr
+
+from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.gains import largest_gain
+from mor_fit.realization.weighting import Weighting
+from mor_fit.sampling.arguments import numeric_array
+from mor_fit.sampling.descriptor import Descriptor
+from mor_fit.sampling.sources import Source, as_source
+
+_NAMED = ("channels", "relative")
+_ZERO = 1e-14  # a channel this far under the largest is rounding
+_DEEPEST = 1e-10  # "relative" follows a channel down to 200 dB under its peak
+
+Curve = Callable[[RealArray], Array]
+
+
+@dataclass(frozen=True)
+class Weights:
+    """The caller's weight and loop, checked, ready to be evaluated at any frequencies.
+
+    `poles` are those of the systems involved, in their timebase, for a grid to resolve.
+    """
+
+    named: str | None = None
+    entries: Curve | None = None
+    sides: tuple[Curve, Curve] | None = None
+    loop: Curve | None = None
+    poles: tuple[complex, ...] = ()
+
+    def at(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> Weighting:
+        """The weighting of samples of a source, `whole`, of which `part` is being reduced.
+
+        A frequency where a weight is not finite gets none.
+        """
+        with np.errstate(all="ignore"):
+            entries = self._entries(omega, part, whole)
+            left, right = self._sides(omega, whole)
+        if left is None or right is None:
+            return Weighting(_finite(entries))
+        left, right = _finite(left), _finite(right)
+        if whole[0].size == 1:
+            gains = np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=2)
+            return Weighting(_finite(entries) * gains[:, None])
+        return Weighting(_finite(entries), left, right)
+
+    def _entries(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> RealArray:
+        if self.named == "channels":
+            return np.broadcast_to(_reciprocal_peaks(part), part.shape)
+        if self.named == "relative":
+            sizes = np.abs(_finite(whole))
+            floors = _DEEPEST * sizes.max(axis=0)
+            seen = (sizes > 0) & (_reciprocal_peaks(sizes) > 0)
+            return np.where(seen, 1 / np.maximum(sizes, floors), 0)
+        return np.ones((len(omega), 1, 1)) if self.entries is None else np.abs(self.entries(omega))
+
+    def _sides(self, omega: RealArray, whole: ComplexArray) -> tuple[Array | None, Array | None]:
+        outer = None if self.sides is None else (self.sides[0](omega), self.sides[1](omega))
+        if self.loop is None:
+            return outer or (None, None)
+        left, rights = _loop_sides(_finite(whole), _finite(self.loop(omega)))
+        if outer is not None:
+            left, rights = outer[0] @ left, [right @ outer[1] for right in rights[:1]]
+        return left, np.concatenate(rights, axis=2)
+
+
+def check_weights(weight: Any, loop: Any, source: Source, omega: RealArray | None) -> Weights:
+    """`omega` lists the caller's samples in the caller's order, if the samples are fixed."""
+    p, m = source.shape
+    poles: list[complex] = []
+
+    def curve(system: Any, argument: str, rows: int | None, columns: int | None) -> Curve:
+        other = _as_system(system, source, argument)
+        if rows not in (None, other.shape[0]) or columns not in (None, other.shape[1]):
+            raise ValueError(
+                f"{argument} has {other.shape[0]} outputs and {other.shape[1]} inputs, but with a "
+                f"source of {p} × {m} it needs {rows or 'any'} × {columns or 'any'}. "
+                "A weight is one SISO system, or a pair (output side, input side)."
+            )
+        if other.resolvent is not None:
+            poles.extend(other.resolvent.poles)
+        return _curve_of(other, argument)
+
+    def side(system: Any, argument: str, rows: int | None, columns: int | None) -> Curve:
+        eye = np.eye(rows or columns or 1)
+        if system is None:
+            return lambda omega: np.broadcast_to(eye, (len(omega), *eye.shape))
+        if _as_system(system, source, argument).shape == (1, 1):
+            gain = curve(system, argument, 1, 1)
+            return lambda omega: gain(omega) * eye
+        return curve(system, argument, rows, columns)
+
+    found: dict[str, Any] = {}
+    if isinstance(weight, str):
+        if weight not in _NAMED:
+            raise ValueError(f"weight={weight!r} is unknown. By name: {' or '.join(_NAMED)}.")
+        found["named"] = weight
+    elif isinstance(weight, xr.DataArray):
+        found["entries"] = _labelled_curve(weight, source)
+    elif _is_system(weight):
+        found["entries"] = curve(weight, "weight", 1, 1)
+    elif _is_pair(weight):
+        found["sides"] = (
+            side(weight[0], "weight[0]", None, p),
+            side(weight[1], "weight[1]", m, None),
+        )
+    elif weight is not None:
+        found["entries"] = _array_curve(weight, source, omega)
+    if loop is not None:
+        found["loop"] = curve(loop, "loop", m, p)
+    return Weights(**found, poles=tuple(poles))
+
+
+def _loop_sides(G: ComplexArray, K: ComplexArray) -> tuple[ComplexArray, list[ComplexArray]]:
+    """To first order, an error E in G moves S G by S E Sᵢ, and T = S G K by S E Sᵢ K.
+
+    S = (I + GK)⁻¹ and Sᵢ = (I + KG)⁻¹. The second map is scaled to the peak of the first, so that
+    both are kept equally accurate whatever the units of K.
+    """
+    S = np.linalg.pinv(np.eye(G.shape[1]) + G @ K, rtol=1e-18)
+    inner = np.linalg.pinv(np.eye(G.shape[2]) + K @ G, rtol=1e-18)
+    closed, complementary = largest_gain(S @ G).max(), largest_gain(S @ G @ K).max()
+    return S, [inner, inner @ K * (closed / complementary if complementary > 0 else 0)]
+
+
+def _finite(values: Array) -> Array:
+    return np.where(np.isfinite(values).all(axis=(1, 2), keepdims=True), values, 0)
+
+
+def _reciprocal_peaks(values: Array) -> RealArray:
+    peaks = np.abs(values).max(axis=0)
+    return np.where(peaks > _ZERO * peaks.max(), 1 / peaks, 0)
+
+
+def _is_system(value: Any) -> bool:
+    return isinstance(value, control.LTI | Descriptor | Source) or callable(value)
+
+
+def _is_pair(value: Any) -> bool:
+    if not (isinstance(value, tuple | list) and len(value) == 2):
+        return False
+    return any(item is None or _is_system(item) or np.ndim(item) == 2 for item in value)
+
+
+def _as_system(system: Any, source: Source, argument: str) -> Source:
+    """A system in the source's timebase. A number or a matrix is a static gain."""
+    if not (_is_system(system) or isinstance(system, xr.DataArray)):
+        gain = np.atleast_2d(numeric_array(system, argument))
+        if gain.ndim != 2 or np.iscomplexobj(gain):
+            raise ValueError(f"{argument} must be a system, or a real number or matrix as a gain.")
+        system = control.ss([], [], [], gain, None)
+    other = as_source(system, dt=source.timebase.dt, argument=argument)
+    if other.kind == "callable":
+        other.evaluate(np.array([min(1.0, source.timebase.top / 2)]))  # to learn its shape
+    return other
+
+
+def _curve_of(other: Source, argument: str) -> Curve:
+    if other.samples is not None:
+        return _interpolated(other.samples.omega, other.samples.values, argument)
+    if other.feedthrough is not None:
+        return other.evaluate
+
+    def finite_only(omega: RealArray) -> ComplexArray:
+        values = np.full((len(omega), *other.shape), np.nan, complex)
+        values[np.isfinite(omega)] = other.evaluate(omega[np.isfinite(omega)])
+        return values
+
+    return finite_only
+
+
+def _interpolated(given: RealArray, values: Array, argument: str) -> Curve:
+    """Linear between the given frequencies, and constant beyond them."""
+    if not np.isfinite(values).all() or not values.any():
+        raise ValueError(f"{argument} must be finite and not all zero. Use 0 to ignore a sample.")
+    given, rows = np.unique(np.abs(given), return_index=True)
+    values = values[rows]
+
+    def curve(omega: RealArray) -> Array:
+        position = np.interp(omega, given, np.arange(len(given)))
+        below = position.astype(int)
+        part = (position - below)[:, None, None]
+        return (1 - part) * values[below] + part * values[np.minimum(below + 1, len(given) - 1)]
+
+    return curve
+
+
+def _labelled_curve(weight: xr.DataArray, source: Source) -> Curve:
+    if not set(weight.dims) <= {"omega", "output", "input"}:
+        raise ValueError(
+            f"weight has dimensions {weight.dims}; it may have 'omega', 'output' and 'input'."
+        )
+    if "omega" in weight.dims and "omega" not in weight.coords:
+        raise ValueError("weight has no 'omega' coordinate. Give its frequencies in rad/s.")
+    for dimension, labels in (("output", source.outputs), ("input", source.inputs)):
+        if dimension in weight.dims and set(weight[dimension].values) == set(labels):
+            weight = weight.sel({dimension: labels})
+    omega = weight["omega"].values if "omega" in weight.dims else np.ones(1)
+    variable = weight.variable.set_dims(("omega", "output", "input"))
+    return _entry_curve(omega, numeric_array(variable.values, "weight"), source)
+
+
+def _array_curve(weight: Any, source: Source, omega: RealArray | None) -> Curve:
+    """(N,) or (p, m, N) like a response, or (p, m) for every frequency."""
+    array = numeric_array(weight, "weight")
+    if array.shape in ((), source.shape):
+        return _entry_curve(np.ones(1), np.atleast_2d(array)[None], source)
+    if omega is None:
+        raise ValueError(
+            "weight is an array, which has a value for each sample, but the source has no fixed "
+            "samples. Give omega too, or make weight a DataArray over omega, or a system."
+        )
+    if array.ndim in (1, 3) and array.shape[-1] == len(omega):
+        array = np.moveaxis(array.reshape((1, 1, -1) if array.ndim == 1 else array.shape), -1, 0)
+    if array.ndim != 3 or len(array) != len(omega):
+        raise ValueError(
+            f"weight has shape {np.shape(weight)}, but there are {len(omega)} samples. Give "
+            f"({len(omega)},), or {(*source.shape, len(omega))} to weight each entry."
+        )
+    return _entry_curve(omega, array, source)
+
+
+def _entry_curve(omega: RealArray, values: Array, source: Source) -> Curve:
+    if any(
+        size not in (1, full) for size, full in zip(values.shape[1:], source.shape, strict=True)
+    ):
+        raise ValueError(
+            f"weight has {values.shape[1]} × {values.shape[2]} entries, but the source has "
+            f"{source.shape[0]} × {source.shape[1]}. Give one for each, or one for all."
+        )
+    if not np.iscomplexobj(values) and np.any(values < 0):
+        raise ValueError("weight has negative values. Give magnitudes, not decibels.")
+    if values[0].size > 1:
+        values = np.broadcast_to(values, (len(values), *source.shape))
+    return _interpolated(omega, np.abs(values).astype(float), "weight")

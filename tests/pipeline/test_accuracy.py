@@ -1,0 +1,137 @@
+"""Accuracy beside balanced truncation and other peers, measured apart from the fit."""
+
+import control
+import numpy as np
+import pytest
+from scipy.stats import gmean
+
+import benchmarks_slicot
+import mor_fit
+from benchmarks_slicot import measures, peers
+from benchmarks_slicot.evaluation import transfer
+from tests.pipeline.systems import assert_real_and_stable, relative_error
+
+# The peak error of the better of control.balred's two methods, by model and order.
+BALRED = {
+    "build": {10: 5.290e-4, 20: 1.477e-4, 30: 4.761e-6},
+    "CDplayer": {10: 16.39, 20: 0.7631, 36: 3.323e-2},
+    "iss": {10: 4.586e-3, 20: 1.206e-3, 36: 1.073e-4},
+    "beam": {10: 10.62, 20: 0.4004, 30: 8.426e-2},
+    "fom": {8: 1.004, 12: 9.008e-3, 16: 5.583e-5},
+    "heat-cont": {3: 2.568e-4, 5: 3.695e-6, 8: 2.551e-8},
+    "pde": {2: 4.583e-3, 4: 4.559e-5, 6: 3.467e-7},
+    "random": {4: 39.39, 8: 7.071, 12: 0.1562},
+}
+
+
+def rows():
+    for name, errors in BALRED.items():
+        plant = benchmarks_slicot.load(name)
+        for order, error in errors.items():
+            yield plant, order, error
+
+
+def checked_error(plant, result, order, slack, band=None):
+    assert_real_and_stable(result, order)
+    error = measures.peak_error(plant, result.system, band)
+    assert 0.95 * result.absolute_error <= error <= slack * result.absolute_error
+    return error
+
+
+def test_defaults_beat_balanced_truncation():
+    ratios = [
+        checked_error(plant, mor_fit.reduce(plant, order), order, 1.05)
+        / measures.peak_error(plant, peers.balred(plant, order))
+        for plant, order, _ in rows()
+    ]
+    assert max(ratios) <= 1
+    assert gmean(ratios) <= 0.68
+
+
+def test_a_free_feedthrough_comes_near_the_floor():
+    ratios = [
+        checked_error(plant, mor_fit.reduce(plant, order, feedthrough="free"), order, 1.05) / balred
+        for plant, order, balred in rows()
+    ]
+    assert max(ratios) <= 1
+    assert gmean(ratios) <= 0.60
+
+
+def test_models_hidden_in_callables():
+    ratios = []
+    for plant, order, balred in rows():
+        rates, response = np.abs(plant.poles()), transfer(plant)
+        band, calls = (rates.min() / 10, 10 * rates.max()), []
+
+        def black_box(s, response=response, calls=calls):
+            calls.append(s)
+            return response(np.array([s.imag]))[0]
+
+        result = mor_fit.reduce(black_box, order, band=band, feedthrough="free")
+        assert len(set(calls)) == len(calls) == result.evaluations <= 1500
+        ratios.append(checked_error(plant, result, order, 1.25, band) / balred)
+    assert max(ratios) <= 1.1
+    assert gmean(ratios) <= 0.70
+
+
+def test_other_orders_and_random_chains():
+    cases = [("build", 15), ("CDplayer", 14), ("iss", 27), ("beam", 7), ("heat-cont", 6)]
+    plants = [(benchmarks_slicot.load(name), order) for name, order in cases]
+    plants += [(benchmarks_slicot.load("random-chain", seed=k), 6 + 5 * k) for k in range(5)]
+    over_floor = []
+    for plant, order in plants:
+        truncated = measures.peak_error(plant, peers.balred(plant, order))
+        assert measures.peak_error(plant, mor_fit.reduce(plant, order).system) <= truncated
+        free = mor_fit.reduce(plant, order, feedthrough="free").system
+        over_floor.append(measures.peak_error(plant, free) / measures.hankel_values(plant)[order])
+    assert gmean(over_floor) <= 1.25
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4, 1e-5])
+@pytest.mark.parametrize("name", ["build", "CDplayer", "heat-cont", "random"])
+def test_a_tolerance_takes_no_more_states_than_balred(name, tol):
+    plant = benchmarks_slicot.load(name)
+    result = mor_fit.reduce(plant, tol=tol)
+    assert relative_error(plant, result.system) <= tol
+    for fewer in range(max(1, result.order - 2), result.order):
+        assert relative_error(plant, peers.balred(plant, fewer)) > tol
+
+
+@pytest.mark.parametrize(
+    ("name", "order"), [("build", 10), ("CDplayer", 20), ("iss", 10), ("pde", 4)]
+)
+def test_h2_error_is_true_and_under_balreds(name, order):
+    plant = benchmarks_slicot.load(name)
+    result = mor_fit.reduce(plant, order, norm="h2")
+    error = measures.h2_error(plant, result.system)
+    assert result.absolute_error == pytest.approx(error, rel=0.01)
+    assert result.error == pytest.approx(error / measures.h2_norm(plant), rel=0.01)
+    assert error <= measures.h2_error(plant, peers.balred(plant, order))
+
+
+@pytest.mark.parametrize(("name", "order"), [("heat-disc", 5), ("iss", 20)])
+def test_discrete_models_beat_discrete_balanced_truncation(name, order):
+    plant = benchmarks_slicot.load(name)
+    plant = plant if plant.dt else control.c2d(plant, 0.01)
+    result = mor_fit.reduce(plant, order)
+    assert result.system.dt == plant.dt
+    balred = measures.peak_error(plant, peers.balred(plant, order))
+    assert checked_error(plant, result, order, 1.05) <= balred
+
+
+@pytest.mark.parametrize(
+    ("name", "band", "order", "wanted"),
+    [
+        ("tline", (1e7, 1e12), 20, 1.1e-2),
+        ("tline", (1e7, 1e12), 40, 2e-8),
+        ("MNA_1", (1e6, 1e12), 40, 2.7e-4),
+        ("MNA_1", (1e6, 1e12), 80, 4e-6),
+        ("peec", (0.1, 100), 40, 0.4),
+    ],
+)
+def test_descriptor_models(name, band, order, wanted):
+    plant = benchmarks_slicot.load(name)
+    result = mor_fit.reduce(plant, order, band=band)
+    assert checked_error(plant, result, order, 1.05, band) <= wanted * measures.peak_gain(
+        plant, band
+    )

@@ -1,0 +1,267 @@
+"""The barycentric forms of Gosea and Güttel's section 3."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from mor_fit.arrays import Array, ComplexArray
+from mor_fit.rational.arguments import complex_array
+from mor_fit.rational.fit import RationalFit, shared_pole_realization
+from mor_fit.rational.linalg import solve_each
+from mor_fit.rational.linearization import barycentric_pencil, inverse_poles, pencil_roots
+from mor_fit.rational.state_space import Realization
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Barycentric(RationalFit):
+    """R(z) = (Σ Dₖ / (z − zₖ))⁻¹ (Σ Cₖ / (z − zₖ)), where Dₖ is p × p or 1 × 1."""
+
+    support: ComplexArray
+
+    @property
+    def degree(self) -> int:
+        """The number of support points, less one."""
+        return len(self.support) - 1
+
+    def linearize(self) -> tuple[ComplexArray, ComplexArray]:
+        """The pencil L₀ − z L₁ whose eigenvalues are where the numerator is singular.
+
+        Returns
+        -------
+        L0, L1 : ndarray
+            Both of size ``degree * p``. An eigenvalue that is not a pole is a zero.
+
+        Raises
+        ------
+        ValueError
+            If the function is not square.
+        """
+        self._require_square("linearize")
+        return self._pencil(self._terms()[0])
+
+    @abstractmethod
+    def _terms(self) -> tuple[ComplexArray, ComplexArray]:
+        """The Cₖ and the Dₖ."""
+
+    @abstractmethod
+    def _at_support(self, k: Array) -> ComplexArray: ...
+
+    def _store(self, name: str, shapes: str, *dimensions: int) -> ComplexArray:
+        """Check the member `name`, and keep a copy of it."""
+        array = complex_array(getattr(self, name), name).copy()
+        if array.ndim not in dimensions or not 0 < len(array) == np.size(self.support):
+            raise ValueError(f"{name} must have shape {shapes}, for n ≥ 1 support points")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} must be finite")
+        object.__setattr__(self, name, array)
+        return array
+
+    def _store_fraction(self, upper: str, lower: str, matrix_weights: bool) -> None:
+        if len(set(self._store("support", "(n,)", 1).tolist())) < len(self.support):
+            raise ValueError("support must hold distinct points")
+        top = self._store(upper, "(n,) or (n, p, m)", 1, 3)
+        object.__setattr__(self, "_scalar", self._scalar or top.ndim == 1)
+        if matrix_weights:
+            p = self.shape[0]
+            if self._store(lower, "(n, p, p)", 1, 3).shape[1:] not in [(p, p), ()][: 1 + (p == 1)]:
+                raise ValueError(f"{lower} must have shape (n, {p}, {p}) to suit {upper}")
+        else:
+            self._store(lower, "(n,)", 1)
+        if self.real:
+            self._require_conjugates(top, getattr(self, lower))
+        RationalFit.__post_init__(self)
+
+    def _require_conjugates(self, *members: ComplexArray) -> None:
+        partner = np.abs(self.support[:, None] - self.support.conj()).argmin(axis=1)
+        if not all(np.array_equal(x[partner], x.conj()) for x in (self.support, *members)):
+            raise ValueError("real=True needs conjugate support points with conjugate terms")
+
+    def _evaluate(self, points: ComplexArray) -> ComplexArray:
+        gaps = points - self.support[:, None]
+        hit_support, hit_point = np.nonzero(gaps == 0)
+        gaps[hit_support, hit_point] = 1
+        values = quotient(*self._terms(), 1 / gaps).transpose(2, 0, 1)
+        values[hit_point] = self._at_support(hit_support)
+        return values
+
+    def _pencil(self, blocks: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+        order = np.argsort(-np.abs(self.support), kind="stable")
+        return barycentric_pencil(self.support[order], blocks[order])
+
+    def _zeros(self) -> ComplexArray:
+        return pencil_roots(*self.linearize())
+
+    def _poles(self) -> ComplexArray:
+        denominators = self._terms()[1]
+        poles = inverse_poles(self._sum(denominators)) if self.real else None
+        return pencil_roots(*self._pencil(denominators)) if poles is None else poles
+
+    def _realize(self) -> Realization:
+        numerators, denominators = self._terms()
+        common = denominators.shape[1] == 1
+        if common:
+            numerators = numerators.reshape(len(numerators), 1, -1)
+        # Both sums have the same states, so the numerator can read the inverted denominator's.
+        A, B, C, D = self._sum(denominators)
+        top = self._sum(numerators)
+        inverse = np.linalg.inv(D)
+        feedback = inverse @ C
+        system = Realization(
+            A - B @ feedback, B @ inverse, top.C - top.D @ feedback, top.D @ inverse
+        )
+        return shared_pole_realization(system, self.shape) if common else system.transposed()
+
+    def _sum(self, blocks: ComplexArray) -> Realization:
+        """A biproper system with the zeros of Σ blocksₖᵀ / (z − zₖ), and one state fewer.
+
+        Its A and B depend on the support alone. The largest support point is the one to be
+        eliminated, which keeps A graded when the points span many decades.
+        """
+        order = np.argsort(-np.abs(self.support), kind="stable")
+        support, blocks = self.support[order], blocks[order].transpose(0, 2, 1)
+        if self.real:
+            nodes, ones, blocks = _real_form(support, blocks)
+        else:
+            nodes, ones = np.diag(support), np.ones(len(support))
+        deflated = nodes[1:] - np.outer(ones[1:], nodes[0])
+        identity = np.eye(blocks.shape[2])
+        A, B = np.kron(deflated[:, 1:], identity), np.kron((deflated @ ones)[:, None], identity)
+        C = blocks[1:].transpose(1, 0, 2).reshape(blocks.shape[1], len(A))
+        return Realization(A, B, C, np.tensordot(ones, blocks, 1))
+
+
+def _real_form(support: ComplexArray, blocks: ComplexArray) -> tuple[Array, Array, Array]:
+    """Real Λ, e and G with Σ blocksₖ / (z − zₖ) = Σ Gₖ [(zI − Λ)⁻¹ e]ₖ."""
+    nodes, ones = np.zeros((len(support), len(support))), np.zeros(len(support))
+    parts: list[Array] = []
+    for z, block in zip(support[support.imag >= 0], blocks[support.imag >= 0], strict=True):
+        k = len(parts)
+        ones[k] = 1
+        if z.imag == 0:
+            nodes[k, k] = z.real
+            parts.append(block.real)
+        else:
+            nodes[k : k + 2, k : k + 2] = [[z.real, z.imag], [-z.imag, z.real]]
+            parts += [2 * block.real, 2 * block.imag]
+    return nodes, ones, np.array(parts)
+
+
+def quotient(numerators: Array, denominators: Array, cauchy: ComplexArray) -> ComplexArray:
+    """The values, (p, m, N), of a barycentric form, given 1 / (z − zₖ) as (n, N)."""
+    top, bottom = (
+        (terms.reshape(len(terms), -1).T @ cauchy).reshape(*terms.shape[1:], -1)
+        for terms in (numerators, denominators)
+    )
+    if len(bottom) > 1:
+        return solve_each(bottom, top)
+    top *= 1 / bottom
+    return top
+
+
+def _matrices(terms: ComplexArray) -> ComplexArray:
+    return terms if terms.ndim == 3 else terms[:, None, None]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _Interpolant(_Barycentric):
+    values: ComplexArray
+    weights: ComplexArray
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The size (p, m) of a value; (1, 1) for a scalar function."""
+        _, p, m = _matrices(self.values).shape
+        return p, m
+
+    def _terms(self) -> tuple[ComplexArray, ComplexArray]:
+        weights = _matrices(self.weights)
+        return weighted_values(weights, _matrices(self.values)), weights
+
+    def _at_support(self, k: Array) -> ComplexArray:
+        return _matrices(self.values)[k]
+
+
+def weighted_values(weights: ComplexArray, values: ComplexArray) -> ComplexArray:
+    """The Wₖ Fₖ, for weights shaped (n, p, p) or (n, 1, 1)."""
+    return weights * values if weights.shape[1] == 1 else weights @ values
+
+
+class ScalarBarycentric(_Interpolant):
+    """The interpolant Σ wₖ Fₖ / (z − zₖ) over Σ wₖ / (z − zₖ), with scalar weights (bary-A).
+
+    It is a `RationalFit`, and has `linearize` as well.
+
+    Parameters
+    ----------
+    support : (n,) array_like
+        The distinct points zₖ.
+    values : (n, p, m) or (n,) array_like
+        The Fₖ.
+    weights : (n,) array_like
+        The wₖ.
+    real : bool
+        Declare the terms closed under conjugation, so that `realize` gives real matrices.
+    """
+
+    def __post_init__(self) -> None:
+        self._store_fraction("values", "weights", matrix_weights=False)
+
+
+class MatrixBarycentric(_Interpolant):
+    """The interpolant (Σ Wₖ / (z − zₖ))⁻¹ Σ Wₖ Fₖ / (z − zₖ), with matrix weights (bary-B).
+
+    It is a `RationalFit`, and has `linearize` as well.
+
+    Parameters
+    ----------
+    support : (n,) array_like
+        The distinct points zₖ.
+    values : (n, p, m) array_like
+        The Fₖ.
+    weights : (n, p, p) array_like
+        The Wₖ.
+    real : bool
+        Declare the terms closed under conjugation, so that `realize` gives real matrices.
+    """
+
+    def __post_init__(self) -> None:
+        self._store_fraction("values", "weights", matrix_weights=True)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class GeneralBarycentric(_Barycentric):
+    """The function (Σ Dₖ / (z − zₖ))⁻¹ Σ Cₖ / (z − zₖ), which need not interpolate (bary-C).
+
+    It is a `RationalFit`, and has `linearize` as well.
+
+    Parameters
+    ----------
+    support : (n,) array_like
+        The distinct points zₖ.
+    numerators : (n, p, m) array_like
+        The Cₖ.
+    denominators : (n, p, p) array_like
+        The Dₖ.
+    real : bool
+        Declare the terms closed under conjugation, so that `realize` gives real matrices.
+    """
+
+    numerators: ComplexArray
+    denominators: ComplexArray
+
+    def __post_init__(self) -> None:
+        self._store_fraction("numerators", "denominators", matrix_weights=True)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The size (p, m) of a value; (1, 1) for a scalar function."""
+        _, p, m = _matrices(self.numerators).shape
+        return p, m
+
+    def _terms(self) -> tuple[ComplexArray, ComplexArray]:
+        return _matrices(self.numerators), _matrices(self.denominators)
+
+    def _at_support(self, k: Array) -> ComplexArray:
+        top, bottom = (terms[k].transpose(1, 2, 0) for terms in self._terms())
+        return solve_each(bottom, top).transpose(2, 0, 1)

@@ -1,0 +1,84 @@
+"""Rational functions whose entries share their poles, and their least-squares fit."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import scipy.linalg
+
+from mor_fit.arrays import Array, ComplexArray
+from mor_fit.rational.entries import shared_weights
+from mor_fit.rational.fit import RationalFit, shared_pole_realization
+from mor_fit.rational.linalg import EPS, adjoint, blocks, flat, orthonormalize
+from mor_fit.rational.pole_basis import PoleBasis
+from mor_fit.rational.problem import Problem
+from mor_fit.rational.state_space import Realization
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CommonPoles(RationalFit):
+    """R(z) = Σ Cₖ φₖ(z), in a basis of the functions with given poles."""
+
+    _basis: PoleBasis
+    _coefficients: Array  # (d + 1, p, m)
+
+    @property
+    def degree(self) -> int:
+        """The number of poles."""
+        return len(self._coefficients) - 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The size (p, m) of a value."""
+        return self._coefficients.shape[1], self._coefficients.shape[2]
+
+    def _evaluate(self, points: ComplexArray) -> ComplexArray:
+        return np.tensordot(self._basis(points), self._coefficients, (0, 0))
+
+    def _poles(self) -> ComplexArray:
+        return self._basis.poles
+
+    def _zeros(self) -> ComplexArray:
+        return self._basis.singular_points(self._coefficients)
+
+    def _realize(self) -> Realization:
+        entries = self._basis.realize(self._coefficients.reshape(self.degree + 1, -1))
+        return shared_pole_realization(entries, self.shape)
+
+
+def fit_numerators(problem: Problem, poles: ComplexArray, symmetric: bool = False) -> CommonPoles:
+    """The best fit that has these poles."""
+    basis, rows = PoleBasis.on(problem.points, poles, problem.real)
+    factors = shared_weights(problem.weights)
+    if factors is None:
+        families = list(zip(problem.entries[:, None], problem.weights.T, strict=True))
+    else:
+        families = [(problem.entries, factors[0])]
+    parts = []
+    for functions, weights in families:
+        Q, L = orthonormalize(flat(rows * weights, problem.real))
+        parts.append(coordinates(Q, L, flat(functions * weights, problem.real)))
+    coefficients = np.vstack(parts).T.reshape(-1, *problem.shape)
+    if symmetric:
+        coefficients = (coefficients + coefficients.transpose(0, 2, 1)) / 2
+    return CommonPoles(basis, coefficients, real=problem.real)
+
+
+def coordinates(Q: Array, L: Array, targets: Array) -> Array:
+    """The least-squares X of X (L Q) = targets, for orthonormal rows Q."""
+    projected = (targets @ adjoint(Q)).T
+    return scipy.linalg.lstsq(L.T, projected, EPS, check_finite=False, lapack_driver="gelsy")[0].T
+
+
+def unexplained(
+    functions: ComplexArray, multipliers: ComplexArray, Q: Array, real: bool
+) -> Iterator[Array]:
+    """What the orthonormal rows Q miss of each multiplier times each function.
+
+    Row k of each piece belongs to multiplier k, and holds a few functions side by side.
+    """
+    Qh = adjoint(Q)
+    for block in blocks(len(functions), multipliers.size):
+        products = flat(multipliers[:, None] * functions[block], real).reshape(-1, Q.shape[1])
+        products -= (products @ Qh) @ Q
+        yield products.reshape(len(multipliers), -1)

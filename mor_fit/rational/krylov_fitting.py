@@ -1,0 +1,94 @@
+"""Rational Krylov fitting, RKFIT."""
+
+import numpy as np
+import scipy.linalg
+from numpy.typing import ArrayLike
+
+from mor_fit.arrays import ComplexArray
+from mor_fit.rational.arguments import check_count, check_fraction
+from mor_fit.rational.fit import RationalFit
+from mor_fit.rational.linalg import EPS, adjoint, flat, nearest_null_vectors, svd, unflat
+from mor_fit.rational.problem import pose
+from mor_fit.rational.relocation import Relocation, Space, goal_and_poles
+from mor_fit.threads import one_blas_thread
+
+
+def rkfit(
+    points: ArrayLike,
+    values: ArrayLike,
+    degree: int | None = None,
+    *,
+    tol: float | None = None,
+    real: bool = False,
+    weights: ArrayLike | None = None,
+    poles: ArrayLike | None = None,
+    iterations: int = 10,
+    stagnation: float = 1e-3,
+    lower_degree: bool = True,
+) -> RationalFit:
+    """Fit in the least-squares sense, with common poles, by rational Krylov fitting.
+
+    With V an orthonormal basis of the rational Krylov space of diag(points) and the current
+    poles, each iteration finds the unit vector v = V c with the least Σ ‖(I − V Vᴴ) Fᵢⱼ v‖², and
+    takes the roots of v as the next poles (Gosea and Güttel, sections 2.2 and 4).
+
+    Parameters
+    ----------
+    points : (N,) array_like
+        Where the function was sampled, anywhere in the complex plane.
+    values : (N, p, m) or (N,) array_like
+        The samples.
+    degree : int, optional
+        The number of poles, or with `tol` the most. Fewer if fewer fit to rounding.
+    tol : float, optional
+        The relative RMSE to reach at a low degree; 1e-12 if there is no degree either.
+    real : bool
+        Imply the conjugate samples, which gives a real system.
+    weights : array_like, optional
+        Factors on the errors, shaped (N,) or like `values`.
+    poles : array_like, optional
+        Starting poles, finite or infinite, which set the degree. By default all are infinite.
+    iterations : int
+        The most times that the poles move at one degree. With 0, only the numerators are fitted.
+    stagnation : float
+        Stop once the error changes by less than this fraction; 0 never does.
+    lower_degree : bool
+        Once `tol`, or rounding level, is reached, drop the poles that it leaves no need for.
+
+    Returns
+    -------
+    RationalFit
+        The best iterate. Its `errors` begin with that of the starting poles.
+
+    Warns
+    -----
+    FitWarning
+        If `tol` is not reached.
+    """
+    problem = pose(points, values, weights, real, weights_by_entry=True)
+    goal, start = goal_and_poles("rkfit", problem, degree, tol, poles)
+    run = Relocation(
+        problem,
+        goal,
+        start=lambda count: np.full(count, np.inf, complex),
+        relocate=_relocate,
+        iterations=check_count(iterations, "iterations"),
+        stagnation=check_fraction(stagnation, "stagnation"),
+    )
+    if not lower_degree and start is None and degree is not None:
+        start = run.start(goal.degree)
+    with one_blas_thread(problem.is_small):
+        return run.fit(start, lower=lower_degree, symmetric=False)
+
+
+def _relocate(space: Space) -> ComplexArray:
+    """The roots of the unit vector that the data map most nearly back into the space."""
+    V, L = space.orthonormal
+    _, s, Vh = svd(space.misfit(unflat(V, space.real)))
+    c = Vh[-1].conj()
+    if s[-2] <= 4 * EPS * s[0]:
+        # Of many solutions, the one nearest the starting vector moves the poles least.
+        ones = flat(np.ones((1, space.rows.shape[1]), complex), space.real)
+        c = nearest_null_vectors(s, Vh, (ones @ adjoint(V)).T)[:, 0]
+    coefficients = scipy.linalg.lstsq(L.T, c, EPS, check_finite=False, lapack_driver="gelsy")[0]
+    return space.basis.roots(coefficients)

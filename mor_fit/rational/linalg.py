@@ -1,0 +1,121 @@
+"""Dense kernels for long vectors, which are held as the rows of C-ordered arrays.
+
+A real fit takes real combinations of complex vectors. `flat` views such vectors as real ones of
+twice the length, at no cost, so that one code serves real and complex fits.
+"""
+
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+import scipy.linalg
+
+from mor_fit.arrays import Array, ComplexArray, RealArray
+
+EPS = float(np.finfo(float).eps)
+CACHE_ENTRIES = 2**17
+_OVERSAMPLING = 12
+
+
+def flat(rows: ComplexArray, real: bool) -> Array:
+    """The rows themselves, or for a real fit their real and imaginary parts, interleaved."""
+    return np.ascontiguousarray(rows).view(float) if real else rows
+
+
+def unflat(rows: Array, real: bool) -> ComplexArray:
+    """The inverse of `flat`."""
+    return np.ascontiguousarray(rows).view(complex) if real else rows
+
+
+def adjoint(matrix: Array) -> Array:
+    """The conjugate transpose, which is a view if the matrix is real."""
+    return matrix.conj().T if np.iscomplexobj(matrix) else matrix.T
+
+
+def squared_norms(columns: ComplexArray) -> RealArray:
+    """The squared norm of each column."""
+    parts = flat(columns, True)
+    sums = np.einsum("ij,ij->j", parts, parts)
+    return sums[::2] + sums[1::2]
+
+
+def blocks(length: int, width: int, entries: int = CACHE_ENTRIES) -> Iterator[slice]:
+    """Slices that cut `length` items of `width` numbers each into blocks of about `entries`."""
+    step = max(1, entries // max(1, width))
+    return (slice(start, start + step) for start in range(0, length, step))
+
+
+def orthonormalize(rows: Array) -> tuple[Array, Array]:
+    """Orthonormal rows Q and a lower triangle L with rows = L Q."""
+    Q, R = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)
+    return Q.T, R.T
+
+
+def triangle(pieces: Iterable[Array]) -> Array:
+    """A square R with ‖R c‖² = Σ ‖c @ piece‖² for every c, from one block at a time."""
+    R = None
+    for piece in pieces:
+        n, length = piece.shape
+        for block in blocks(length, n, max(CACHE_ENTRIES, 16 * n * n)):
+            above = np.zeros((n, n), piece.dtype) if R is None else R
+            stacked = np.concatenate([above.T, piece[:, block]], axis=1).T
+            geqrt = scipy.linalg.get_lapack_funcs("geqrt", (stacked,))
+            R = np.triu(geqrt(min(n, 16), stacked, overwrite_a=True)[0][:n])
+    assert R is not None
+    return R
+
+
+def svd(matrix: Array) -> tuple[Array, RealArray, Array]:
+    """The thin SVD, by the slower driver where the fast one does not converge."""
+    try:
+        return np.linalg.svd(matrix, full_matrices=False)
+    except np.linalg.LinAlgError:
+        return scipy.linalg.svd(matrix, full_matrices=False, lapack_driver="gesvd")
+
+
+def leading_svd(matrix: Array, rank: int) -> tuple[Array, RealArray, Array]:
+    """The `rank` leading singular triplets, by subspace iteration if they are few."""
+    width = rank + _OVERSAMPLING + rank // 4
+    if 3 * width > min(matrix.shape):
+        U, s, Vh = svd(matrix)
+        return U[:, :rank], s[:rank], Vh[:rank]
+    # The start hardly shows in the result, and a fixed one keeps the fitters deterministic.
+    right = np.random.default_rng(0).standard_normal((width, matrix.shape[1]))
+    for _ in range(2):
+        left = orthonormalize(right.conj() @ matrix.T)[0]
+        right, core = orthonormalize(left.conj() @ matrix)
+    U, s, Vh = svd(core)
+    return left.T @ U[:, :rank], s[:rank], Vh[:rank] @ right
+
+
+def nearest_null_vectors(s: RealArray, Vh: Array, anchors: Array) -> Array:
+    """The orthonormal X with the least ‖R X‖, for a given anchorsᴴ X, where R has this SVD.
+
+    Where the null space of R is larger than needed, X is the part of it nearest to the anchors.
+    """
+    floor = 4 * EPS * s[0] or 1.0
+    damping = 1 / (1 + (s / floor) ** 2)
+    return adjoint(Vh) @ np.linalg.qr(damping[:, None] * (Vh @ anchors))[0]
+
+
+def solve_each(matrices: ComplexArray, targets: ComplexArray) -> ComplexArray:
+    """Solve (p, p, N) systems for (p, m, N) targets; a singular one gives non-finite values."""
+    p = len(matrices)
+    if p > 4:
+        try:
+            solved = np.linalg.solve(matrices.transpose(2, 0, 1), targets.transpose(2, 0, 1))
+            return solved.transpose(1, 2, 0)
+        except np.linalg.LinAlgError:
+            pass
+    # For small matrices, elimination on all of them at once beats a LAPACK call for each.
+    rows = np.concatenate([matrices, targets], axis=1)
+    for k in range(p):
+        for j in range(k + 1, p):
+            swap = np.abs(rows[j, k]) > np.abs(rows[k, k])
+            upper = np.where(swap, rows[j, k:], rows[k, k:])
+            np.copyto(rows[j, k:], rows[k, k:], where=swap)
+            rows[k, k:] = upper
+        rows[k, k + 1 :] *= 1 / rows[k, k]
+        rows[k + 1 :, k + 1 :] -= rows[k + 1 :, k, None] * rows[k, k + 1 :]
+    for k in range(p - 1, 0, -1):
+        rows[:k, p:] -= rows[:k, k, None] * rows[k, p:]
+    return rows[:, p:]

@@ -1,0 +1,55 @@
+"""The left and right points of the Loewner framework."""
+
+from typing import Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mor_fit.arrays import Array
+from mor_fit.rational.linalg import squared_norms
+from mor_fit.rational.problem import Problem
+
+Partition: TypeAlias = Literal["interleaved", "halves"] | ArrayLike
+
+
+def split(problem: Problem, partition: Partition, given: int) -> tuple[Array, Array]:
+    """The indices of the left and of the right samples, where the caller gave `given` points."""
+    index = np.arange(len(problem.points))
+    if not isinstance(partition, str):
+        left = _mask(np.asarray(partition), given)[problem.origin]
+    elif partition == "interleaved":
+        left = index % 2 == 0
+    elif partition == "halves":
+        left = index < len(index) // 2
+    else:
+        raise ValueError(
+            f"partition must be 'interleaved', 'halves' or the left points' indices, "
+            f"not {partition!r}"
+        )
+    if left.all() or not left.any():
+        raise ValueError("partition must leave at least one usable sample on each side")
+    return index[left], index[~left]
+
+
+def _mask(chosen: Array, length: int) -> Array:
+    mask = np.zeros(length, bool)
+    try:
+        mask[chosen] = True
+    except IndexError as error:
+        raise ValueError(
+            f"partition must be a boolean mask of the {length} points, or indices into them: {error}"
+        ) from error
+    return mask
+
+
+def thinned(problem: Problem, side: Array, most: int) -> Array:
+    """At most `most` of a side's samples: half evenly, and half where the values change."""
+    if len(side) <= most:
+        return side
+    steps = np.diff(problem.entries[:, side], axis=1) * problem.weights[side[1:], 0]
+    # The square root gives a weak resonance a share beside a strong one.
+    change = squared_norms(steps) ** 0.25
+    density = 1 / len(change) + change / (change.sum() or 1)
+    length = np.concatenate([[0], np.cumsum(density)])
+    marks = np.searchsorted(length, np.linspace(0, length[-1], most))
+    return side[np.unique(np.minimum(marks, len(side) - 1))]

@@ -1,0 +1,71 @@
+"""A QR factorisation that gains columns and loses rows, as the AAA family's Loewner matrix does."""
+
+import numpy as np
+import scipy.linalg
+
+from mor_fit.arrays import Array
+from mor_fit.rational.linalg import adjoint, orthonormalize
+
+_LEAST_INDEPENDENCE = 1e-4
+
+
+class UpdatedQR:
+    """A tall matrix Q S, with S upper triangular.
+
+    Zeroing rows leaves Q less than orthonormal. Its Gram matrix is tracked, and Q is
+    orthonormalised afresh before that grows ill conditioned, which is where plain downdating fails.
+    """
+
+    def __init__(self, height: int, width: int, dtype: type) -> None:
+        # Rows of zeros keep the matrix tall. Pages that are never touched cost no memory.
+        self._Q = np.zeros((width, max(height, width)), dtype)  # transposed
+        self._S = np.zeros((width, width), dtype)
+        self._gram = np.zeros((width, width), dtype)
+        self._root = np.zeros((0, 0), dtype)  # the Gram matrix's Cholesky factor
+        self._n = 0
+
+    def update(self, lost_rows: slice, new_columns: Array) -> Array:
+        """Zero some rows, append columns (given as rows), and return the triangular factor R."""
+        n = self._n
+        if n:
+            lost = self._Q[:n, lost_rows]
+            self._gram[:n, :n] -= lost.conj() @ lost.T
+            lost[:] = 0
+            self._factor_gram()
+        self._append(new_columns)
+        self._factor_gram()
+        return self._root @ self._S[: self._n, : self._n]
+
+    def _append(self, columns: Array) -> None:
+        n, end = self._n, self._n + len(columns)
+        Q, new = self._Q[:n], self._Q[n:end]
+        new[:, : columns.shape[1]] = columns
+        mixing, overlap = np.eye(len(new)), _inner(Q, new)
+        for _ in range(2):
+            if n:
+                parts = scipy.linalg.cho_solve((self._root, False), overlap, check_finite=False)
+                new -= parts.T @ Q
+                self._S[:n, n:end] += parts @ mixing
+            new[:], L = orthonormalize(new)
+            mixing, overlap = L.T @ mixing, _inner(Q, new)
+            if np.abs(overlap).max(initial=0) < 1e-4:
+                break
+        self._S[n:end, n:end] = mixing
+        self._gram[:n, n:end], self._gram[n:end, :n] = overlap, adjoint(overlap)
+        self._gram[n:end, n:end] = np.eye(len(new))
+        self._n = end
+
+    def _factor_gram(self) -> None:
+        n = self._n
+        gram = self._gram[:n, :n]
+        potrf, pocon = scipy.linalg.get_lapack_funcs(("potrf", "pocon"), (gram,))
+        self._root, failed = potrf(gram)
+        if failed or pocon(self._root, 1.0)[0] < _LEAST_INDEPENDENCE:
+            self._Q[:n], L = orthonormalize(self._Q[:n])
+            self._S[:n, :n] = L.T @ self._S[:n, :n]
+            gram[:] = self._root = np.eye(n, dtype=gram.dtype)
+
+
+def _inner(basis: Array, vectors: Array) -> Array:
+    """Qᴴ X, for both held as rows, without copying the conjugate of the long Q."""
+    return (basis @ adjoint(vectors)).conj()

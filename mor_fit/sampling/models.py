@@ -10,7 +10,6 @@ from mor_fit import limits
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.rational.state_space import Realization, Resolvent
 from mor_fit.sampling import probes
-from mor_fit.sampling.factored import accurate_response
 from mor_fit.sampling.parallel import Batches
 from mor_fit.sampling.pencil import Pencil, densified
 from mor_fit.sampling.source import Source
@@ -99,7 +98,7 @@ class ModelSource(Source):
         points = self.timebase.points(omega)
         worthwhile = self.evaluations + len(omega) > self._solves_worth_a_form
         if (worthwhile or "_form" in vars(self) or not self._states) and self._form is not None:
-            return accurate_response(self._form, points)
+            return self._form(points)
         values = np.array(self._batches.run(points, self.executor, self._report))
         if np.isnan(values[omega > 0]).any():
             self._pencil.check_regular(self.argument)

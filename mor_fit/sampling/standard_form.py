@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from mor_fit.arrays import RealArray
+from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.sampling.factored import FactoredResponse
 from mor_fit.sampling.pencil import Pencil, densified
 from mor_fit.sampling.timebase import Timebase
 
@@ -29,6 +30,17 @@ class StandardForm:
     @cached_property
     def resolvent(self) -> Resolvent:
         return Resolvent(self.proper)
+
+    @cached_property
+    def _proper_response(self) -> FactoredResponse:
+        return FactoredResponse(self.resolvent)
+
+    def __call__(self, points: ComplexArray) -> ComplexArray:
+        """The whole response at finite `points`, and NaN at a pole."""
+        values = self._proper_response(points)
+        for power, coefficient in enumerate(self.polynomial, 1):
+            values += points[:, None, None] ** power * coefficient
+        return values
 
 
 def standard_form(pencil: Pencil, timebase: Timebase) -> StandardForm | None:

@@ -248,8 +248,7 @@ def _factored_blocks(A: Array, symmetric: bool) -> Iterator[_Blocks]:
             poles, basis = np.linalg.eigh(stack)
             yield _Blocks(states, poles, basis, basis.conj().mT)
             continue
-        poles, basis = np.linalg.eig(stack)
-        inverse = _inverse_basis(poles, basis, real=np.isrealobj(A))
+        poles, basis, inverse = _diagonalised(stack)
         # The columns have unit norm, so the inverse's rows measure the eigenvalues' conditioning.
         good = np.abs(inverse).max(axis=(1, 2)) < _MAX_EIGENVECTOR_CONDITION
         if good.all():
@@ -270,17 +269,30 @@ def _schur_block(states: Array, A: Array) -> _Blocks:
     )
 
 
-def _inverse_basis(poles: Array, basis: Array, real: bool) -> Array:
-    """The inverse of each matrix of eigenvectors, or NaN where there is none."""
-    if not real or np.isrealobj(basis) or basis.shape[1] <= _SMALL_ORDER:
-        return _inverses(basis)
-    # A conjugate pair (v, v̄) is (Re v, Im v) times a 2 × 2 matrix, so a real inverse will do.
-    first, second = poles.imag > 0, poles.imag < 0
-    inverse = _inverses(np.where(second[:, None, :], -basis.imag, basis.real)).astype(complex)
-    with np.errstate(all="ignore"):
-        inverse[first] = (inverse[first] - 1j * inverse[second]) / 2
-    inverse[second] = inverse[first].conj()
-    return inverse
+def _diagonalised(stack: Array) -> tuple[Array, Array, Array]:
+    """Each matrix's eigenvalues, its eigenvectors, and their inverse or else NaN."""
+    count, n, _ = stack.shape
+    if count == 1 and n > _SMALL_ORDER and np.isrealobj(stack) and np.isfinite(stack).all():
+        real, imaginary, _, parts, failed = scipy.linalg.lapack.dgeev(
+            stack[0], compute_vl=False, lwork=130 * n
+        )
+        if not failed:
+            basis, inverse = _complex_pairs(parts, np.flatnonzero(imaginary > 0))
+            return (real + 1j * imaginary)[None], basis[None], inverse[None]
+    poles, basis = np.linalg.eig(stack)
+    return poles, basis, _inverses(basis)
+
+
+def _complex_pairs(parts: RealArray, first: Array) -> tuple[Array, Array]:
+    """Eigenvectors and their inverse, from LAPACK's (Re v, Im v), inverting in real arithmetic."""
+    rows = _inverses(parts[None])[0]
+    if not first.size:
+        return parts, rows
+    basis, inverse = parts.astype(complex), rows.astype(complex)
+    basis.imag[:, first] = parts[:, first + 1]
+    inverse.real[first], inverse.imag[first] = rows[first] / 2, rows[first + 1] / -2
+    basis[:, first + 1], inverse[first + 1] = basis[:, first].conj(), inverse[first].conj()
+    return basis, inverse
 
 
 def _inverses(stack: Array) -> Array:

@@ -15,14 +15,15 @@ from mor_fit.arrays import Array, ComplexArray, RealArray
 from mor_fit.rational.state_space import Resolvent
 from mor_fit.sampling.factorisation import EPS
 from mor_fit.sampling.pencil import Pencil, densified
-from mor_fit.threads import one_blas_thread
 
-_TOLERANCE = 1e-9  # on estimates that overstate an entry's relative error a hundredfold or so
+# Estimates overstate an entry's relative error ten to a hundred times. Refinement costs O(n²) a
+# point, so it is used freely on a small model and sparingly on a large one.
+_SMALL_STATES = 100
+_SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-11, 1e-8
 _BACKWARD_ERROR = 8 * EPS
 _REFINEMENTS = 3
 _STATE_ENTRIES = 2**18
 _ON_POLE = 1e-12
-_THREADED_STATES = 600
 
 
 class FactoredResponse:
@@ -31,9 +32,11 @@ class FactoredResponse:
     def __init__(self, resolvent: Resolvent) -> None:
         self._resolvent = resolvent
         self._system = resolvent.system
+        small = self._system.order <= _SMALL_STATES
+        self._tolerance = _SMALL_TOLERANCE if small else _LARGE_TOLERANCE
 
     def __call__(self, points: ComplexArray) -> ComplexArray:
-        with one_blas_thread(self._system.order < _THREADED_STATES), np.errstate(all="ignore"):
+        with np.errstate(all="ignore"):
             values = self._resolvent(points)
             doubtful = self._doubtful(values, self._resolvent.rounding(points))
             if doubtful.any():
@@ -42,8 +45,8 @@ class FactoredResponse:
 
     def _doubtful(self, values: ComplexArray, errors: RealArray) -> Array:
         """At which points an entry may be off. One that no path feeds is set to D, exactly."""
-        doubtful = ~(np.isfinite(values) & (errors <= _TOLERANCE * np.abs(values)))
-        if doubtful.any() and not self._connected.all():
+        doubtful = ~(np.isfinite(values) & (errors <= self._tolerance * np.abs(values)))
+        if doubtful.size and doubtful.all(axis=0).any() and not self._connected.all():
             values[:, ~self._connected] = self._system.D[~self._connected]
             doubtful &= self._connected
         return doubtful.any(axis=(1, 2))

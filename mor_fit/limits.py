@@ -3,9 +3,11 @@
 import math
 
 MAX_FILE_BYTES = 2**30  # of a file, and of what it unpacks to
+MAX_STORED_BYTES = 2**31  # of a saved reduction, which holds its response twice
 MAX_TEXT_BYTES = 2**28  # of a table or Touchstone file, which takes more memory than disk
 MAX_TABLE_ROWS = 2_000_000
 MAX_TABLE_COLUMNS = 16_384
+MAX_TABLE_CELLS = 20_000_000
 MAX_VALUES = 50_000_000  # samples × outputs × inputs
 MAX_ORDER = 1_000
 MAX_DENSE_STATES = 10_000
@@ -73,4 +75,13 @@ def check_channels(outputs: int, inputs: int, argument: str) -> None:
         raise LimitError(
             f"{argument} has {outputs:,} outputs and {inputs:,} inputs, over the limit of "
             f"{MAX_CHANNELS:,} of each and {MAX_VALUES:,} entries. Keep fewer channels."
+        )
+
+
+def check_table(rows: int, columns: int, cells: int) -> None:
+    """Refuse a table too large to hold as Python values."""
+    if rows > MAX_TABLE_ROWS or columns > MAX_TABLE_COLUMNS or cells > MAX_TABLE_CELLS:
+        raise LimitError(
+            f"its table is over the limit of {MAX_TABLE_ROWS:,} rows, {MAX_TABLE_COLUMNS:,} "
+            f"columns or {MAX_TABLE_CELLS:,} cells. Keep fewer, or save the arrays as .npz or .mat."
         )

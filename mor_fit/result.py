@@ -1,12 +1,13 @@
 """What `reduce` returns, and reading it back from a file."""
 
+import os
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import control
 import xarray as xr
 
-from mor_fit import summary
+from mor_fit import files, summary
 from mor_fit.arrays import RealArray
 from mor_fit.sampling.timebase import Timebase
 
@@ -58,17 +59,29 @@ class Reduction:
         """Whether every pole is strictly stable."""
         return Timebase(self.system.dt or 0).is_stable(self.system.poles())
 
-    def bode_plot(self, *args: Any, **options: Any) -> control.ControlPlot:
+    def bode_plot(self, **options: Any) -> control.ControlPlot:
         """Draw the source, the model and the error. Takes the options of `mor_fit.bode_plot`."""
         from mor_fit.plots import bode_plot
 
-        return bode_plot(self.response, *args, **options)
+        return bode_plot(self.response, **options)
 
     def hankel_plot(self, **options: Any) -> control.ControlPlot:
         """Draw `hankel_values`, with the model's order marked, on the axes `ax` if given."""
         from mor_fit.plots import hankel_plot
 
         return hankel_plot(self.hankel_values, self.order, **options)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the result to one file. A failure leaves any earlier file whole.
+
+        Parameters
+        ----------
+        path : str or path
+            Ending in ``.nc``: the whole result as netCDF, which `load` reads back exactly and
+            `xarray.open_dataset` can open. Ending in ``.mat``: ``A``, ``B``, ``C``, ``D`` and
+            ``Ts`` for MATLAB's ``ss``, with the signal names.
+        """
+        files.write_reduction(path, self._members())
 
     def __repr__(self) -> str:
         return summary.as_text(self._summary())
@@ -98,3 +111,23 @@ class Reduction:
         matrices, keywords = state["system"]
         system = control.StateSpace(*matrices, **keywords, remove_useless_states=False)
         self.__dict__.update(state, system=system)
+
+
+def load(path: str | os.PathLike[str]) -> Reduction:
+    """Read a result that `Reduction.save` wrote as netCDF.
+
+    Parameters
+    ----------
+    path : str or path
+
+    Returns
+    -------
+    Reduction
+        Equal to the saved one in every member. The file is closed again.
+
+    Raises
+    ------
+    ValueError
+        If the file is damaged, cut short, of a newer format version, or not a saved result.
+    """
+    return Reduction(**files.read_reduction(path))

@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias
 
 from mor_fit import limits
 from mor_fit.files.errors import FileError, decoding
+from mor_fit.files.matrix_market import has_banner
 
 Format: TypeAlias = Literal[
     "mat4", "mat5", "mat73", "npz", "xlsx", "netcdf", "matrix_market", "text"
@@ -40,8 +41,10 @@ _REFUSED = {
 
 def format_of(path: Path) -> Format:
     """The format of a file that is within the size limit. Pickles and archives are refused."""
-    if path.exists() and not path.is_file():  # reading a pipe or a device might never end
-        raise FileError("it is a folder or a device, not a file. Give the path of a file.")
+    if path.is_dir():
+        return "matrix_market"  # the one format that takes several files
+    if path.exists() and not path.is_file():  # reading from it might never end
+        raise FileError("it is a pipe or a device. Save its content as a file first.")
     limits.check_bytes(path.stat().st_size, "it")
     with path.open("rb") as file:
         head = file.read(_HEAD)
@@ -54,7 +57,7 @@ def format_of(path: Path) -> Format:
         return binary
     if _is_pickle(head):
         raise FileError(_PICKLE)
-    return "matrix_market" if b"%%matrixmarket" in head[:64].lower() else "text"
+    return "matrix_market" if has_banner(head) else "text"
 
 
 def _binary_format(path: Path, head: bytes) -> Format | None:

@@ -36,7 +36,7 @@ Variables: TypeAlias = dict[str, Variable]
 
 
 def find_scope(
-    variables: Variables, wanted: Callable[[Variables], bool], select: str | None
+    variables: Variables, wanted: Callable[[Variables], bool], select: int | str | None
 ) -> Variables | None:
     """The file's top level if that holds what is wanted, or else the one struct that does."""
     if select in variables and variables[str(select)].kind == "struct":

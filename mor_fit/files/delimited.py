@@ -1,0 +1,107 @@
+"""Text with tabs, semicolons, bars, commas or spaces between its cells."""
+
+import csv
+import re
+from collections.abc import Iterator
+
+from mor_fit import limits
+from mor_fit.files.errors import FileError
+from mor_fit.files.table.cells import COMMA, POINT, Numbers, is_number, numbers_of
+from mor_fit.files.table.layout import Row, Table, find_tables
+
+_SPACES = " "
+_DELIMITERS = ("\t", ";", "|", ",", _SPACES)  # the earlier one wins a tie
+_SAMPLED_LINES = 400
+_SAMPLED_LETTERS = 20_000
+_LONGEST_LINE = 1_000_000
+_COMMENT = re.compile(r"\s*(?:[#%!*]|//)(?!N/A)")
+_OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
+_PAIR_GAP = re.compile(r"(?<=[\d°B]) ?,[ \t]+(?=[-+.\d])")
+_UNIT_GAP = re.compile(r"(?<=\d) (?=(?:[kMGm]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=\() +| +(?=\))")
+
+
+def read_tables(text: str, decimal: str | None) -> list[Table]:
+    """The tables in the text."""
+    limits.check_table(text.count("\n"), 0, 0)
+    lines = text.split("\n")
+    if max(map(len, lines)) > _LONGEST_LINE:
+        raise limits.LimitError(
+            f"it has a line over the limit of {_LONGEST_LINE:,} characters. A table takes one "
+            "line for each frequency."
+        )
+    sample = _sample(lines)
+    delimiter = max(_DELIMITERS, key=lambda delimiter: _fit(sample[::4] + sample[-3:], delimiter))
+    rows = [texts for line in sample if _share_of_numbers(texts := _split(line, delimiter))]
+    width = sorted(map(len, rows))[len(rows) // 2] if rows else 0
+    limits.check_table(len(lines) - 1, width, (len(lines) - lines.count("")) * width)
+    numbers = numbers_of(rows, decimal, point_first=delimiter == ",")
+    tables = find_tables(_rows(lines, delimiter, numbers))
+    if delimiter == _SPACES and tables:
+        _check_even(max(tables, key=lambda table: len(table.rows)))
+    return tables
+
+
+def _sample(lines: list[str]) -> list[str]:
+    """Lines that may be data, from all over the file."""
+    spread = lines[:: max(1, len(lines) // _SAMPLED_LINES)]
+    likely = [line for line in spread if re.search(r"\d", line) and not _COMMENT.match(line)]
+    likely = likely or [line for line in lines[: 100 * _SAMPLED_LINES] if line][:_SAMPLED_LINES]
+    return likely[:: 1 + sum(map(len, likely)) // _SAMPLED_LETTERS]
+
+
+def _fit(lines: list[str], delimiter: str) -> float:
+    return sum(_share_of_numbers(_split(line[:2000], delimiter)) for line in lines)
+
+
+def _share_of_numbers(texts: list[str]) -> float:
+    """Of the cells that are not blank, in either decimal mark; 0 unless there are two."""
+    filled = [text for text in texts if text.strip()]
+    count = sum(is_number(POINT.cell(text)) or is_number(COMMA.cell(text)) for text in filled)
+    return count / len(filled) if count >= 2 else 0
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter in ("\t", _SPACES) and "," in line:
+        line = _PAIR_GAP.sub(",", line)  # ngspice prints a complex number as "re,  im"
+    if delimiter == _SPACES:
+        line = _UNIT_GAP.sub("", line).strip().replace("\t", " ")
+    if '"' in line:
+        try:
+            return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            return [line]
+    if delimiter == "," and "(" in line:
+        return _split_outside_brackets(line)
+    return line.split() if delimiter == _SPACES else line.split(delimiter)
+
+
+def _split_outside_brackets(line: str) -> list[str]:
+    """At commas, but not those of ``S(2,1)`` or ``(−3dB,45°)``."""
+    hidden = re.sub(r"\([^()]*\)", lambda match: match[0].replace(",", "\0"), line)
+    return [text.replace("\0", ",") for text in hidden.split(",")]
+
+
+def _rows(lines: list[str], delimiter: str, numbers: Numbers) -> Iterator[Row]:
+    joined = False
+    for index, line in enumerate(lines):
+        if joined:
+            joined = False
+            continue
+        # A spreadsheet quotes a heading that has a line break in it.
+        if line.count('"') % 2 and index + 1 < len(lines) and _OPEN_CELL.search(line):
+            joined = lines[index + 1].count('"') % 2 == 1
+            line = f"{line} {lines[index + 1]}" if joined else line
+        texts = _split(line, delimiter)
+        cells = [line] if _COMMENT.match(line) else list(map(numbers.cell, texts))
+        yield Row(index + 1, list(cells), texts, line)
+
+
+def _check_even(table: Table) -> None:
+    """Between spaces a missing value leaves no gap, so it moves the values after it."""
+    width = len(table.rows[0])
+    for index, row in enumerate(table.rows):
+        if len(row) != width and any(map(is_number, row[width:] or table.rows[0][len(row) :])):
+            raise FileError(
+                f"{table.place(index)} has {len(row)} cells, but {table.place(0)} has {width}, so "
+                "its columns are not clear. Write NaN for a missing value, or delete the line."
+            )

@@ -1,0 +1,169 @@
+"""The netCDF file of a saved reduction, which docs/storage.md describes."""
+
+import io
+import json
+from pathlib import Path
+from typing import Any
+
+import control
+import numpy as np
+import xarray as xr
+
+from mor_fit import limits
+from mor_fit.files import hdf5
+from mor_fit.files.errors import FileError, decoding, listed
+from mor_fit.files.keywords import Keywords
+from mor_fit.labels import valid_labels, valid_name
+from mor_fit.sampling.labelled import RawResponse, from_dataarray
+
+FORMAT_VERSION = 1
+
+_FORMAT = "mor-fit reduction"
+_MATRICES = {
+    "A": ("state", "state_column"),
+    "B": ("state", "input"),
+    "C": ("output", "state"),
+    "D": ("output", "input"),
+}
+_RESPONSE = ("reference", "reduced", "error", "channel_error")
+_SCALARS = {"method": str, "absolute_error": float, "error": float, "evaluations": int}
+_NO_PERIOD = {"continuous": 0, "discrete, no period": True, "unspecified": None}
+
+
+def write_reduction(path: Path, members: dict[str, Any]) -> None:
+    """Write the members of a `Reduction`."""
+    system, response = members["system"], members["response"]
+    dataset = response.assign(
+        {name: (dims, getattr(system, name)) for name, dims in _MATRICES.items()}
+        | {"hankel_values": ("hankel_index", members["hankel_values"])}
+    ).assign_coords(state=np.array(system.state_labels, str))
+    dataset.attrs = {
+        "format": _FORMAT,
+        "format_version": FORMAT_VERSION,
+        "name": valid_name(system.name) or "",
+        "timebase": _timebase(system.dt),
+        "dt": float(system.dt or 0),
+        **{name: kind(members[name]) for name, kind in _SCALARS.items()},
+        "options": _as_json(members["options"]),
+        "response_attrs": _as_json(response.attrs),
+    }
+    # Checksums catch a damaged file. HDF5 keeps none for text or for an empty array.
+    numeric = [name for name, v in dataset.variables.items() if v.dtype.kind in "fc" and v.size]
+    encoding = {name: {"fletcher32": True, "_FillValue": None} for name in numeric}
+    # HDF5 does not recover from a full disk, so it writes to memory.
+    content = io.BytesIO()
+    dataset.to_netcdf(content, engine="h5netcdf", encoding=encoding)
+    path.write_bytes(content.getbuffer())
+
+
+def _timebase(dt: float | bool | None) -> str:
+    if dt is None or dt is True:
+        return "unspecified" if dt is None else "discrete, no period"
+    return "discrete" if dt else "continuous"
+
+
+def _as_json(values: dict[str, Any]) -> str:
+    return json.dumps(values, default=lambda value: np.asarray(value).tolist())
+
+
+def read_dataset(path: Path) -> xr.Dataset:
+    """The whole file in memory, once the sizes that it declares have been checked."""
+    import h5py
+
+    with decoding("a netCDF file"):
+        with h5py.File(path, "r") as file:
+            _check_version(dict(file.attrs))
+            _check_sizes(file)
+        return xr.load_dataset(path, engine="h5netcdf", decode_cf=False, phony_dims="access")
+
+
+def _check_version(attrs: dict[str, Any]) -> None:
+    version = np.ravel(attrs.get("format_version", FORMAT_VERSION))[0]
+    if int(version) > FORMAT_VERSION:
+        raise FileError(
+            f"it has format version {version}, and this mor-fit reads up to version "
+            f"{FORMAT_VERSION}. Upgrade mor-fit to read this newer file."
+        )
+
+
+def _check_sizes(file: Any) -> None:
+    import h5py
+
+    members = hdf5.members(file)
+    if any(isinstance(member, h5py.Group) for member in members.values()):
+        raise FileError(
+            "it is an HDF5 file with groups, which mor-fit does not write. Load it yourself, and "
+            "pass the arrays."
+        )
+    datasets = {name: item for name, item in members.items() if isinstance(item, h5py.Dataset)}
+    size = sum(hdf5.check_dataset(dataset, name) for name, dataset in datasets.items())
+    limits.check_bytes(size, "unpacked, it", limits.MAX_STORED_BYTES)
+    lengths = {name: dataset.size or 0 for name, dataset in datasets.items()}
+    outputs, inputs = lengths.get("output", 1), lengths.get("input", 1)
+    limits.check_channels(outputs, inputs, "it")
+    limits.check_values(lengths.get("omega", 0), outputs * inputs, "it")
+    limits.check_dense_states(lengths.get("state", 0), "its model")
+
+
+def holds_reduction(dataset: xr.Dataset) -> bool:
+    """Whether `write_reduction` made the file."""
+    return str(dataset.attrs.get("format")) == _FORMAT
+
+
+def reduction_members(dataset: xr.Dataset) -> dict[str, Any]:
+    """What `write_reduction` was given."""
+    if not holds_reduction(dataset):
+        raise FileError(
+            "it was not written by Reduction.save. For a response in netCDF, use read_response."
+        )
+    with decoding("a saved reduction"):
+        system = _system(dataset)
+        response = dataset.drop_vars([*_MATRICES, "hankel_values", "state"]).drop_encoding()
+        response = response.assign_coords(output=system.output_labels, input=system.input_labels)
+        response.attrs = json.loads(dataset.attrs["response_attrs"])
+        if missing := set(_RESPONSE) - set(response):
+            raise ValueError(f"it lacks {listed(sorted(missing))}")
+        return {
+            "system": system,
+            "response": response,
+            "hankel_values": dataset["hankel_values"].values,
+            "options": dict(json.loads(dataset.attrs["options"])),
+            **{name: kind(dataset.attrs[name]) for name, kind in _SCALARS.items()},
+        }
+
+
+def _system(dataset: xr.Dataset) -> control.StateSpace:
+    matrices = [dataset[name].transpose(*dims).values for name, dims in _MATRICES.items()]
+    if not all(matrix.dtype == float and np.isfinite(matrix).all() for matrix in matrices):
+        raise ValueError("its matrices are not real and finite")
+    attrs = dataset.attrs
+    return control.StateSpace(
+        *matrices,
+        dt=float(attrs["dt"]) if attrs["timebase"] == "discrete" else _NO_PERIOD[attrs["timebase"]],
+        name=valid_name(attrs["name"]),
+        inputs=valid_labels(dataset["input"].values, "u"),
+        outputs=valid_labels(dataset["output"].values, "y"),
+        states=valid_labels(dataset["state"].values, "x"),
+        remove_useless_states=False,
+    )
+
+
+def read_response(dataset: xr.Dataset, keywords: Keywords) -> RawResponse:
+    """A saved reduction's `reference`, or the complex array over `omega` that was saved."""
+    names = [
+        str(name)
+        for name, array in dataset.data_vars.items()
+        if "omega" in array.dims and array.dtype.kind == "c"
+    ]
+    if not names:
+        raise FileError(
+            f"it holds {listed(dataset.data_vars)}, but no complex array over 'omega'. Save what "
+            "frequency_response returns, with .to_netcdf(path, engine='h5netcdf')."
+        )
+    by_default = keywords.select is None and "reference" in names
+    name = "reference" if by_default else names[keywords.choose(names, "array")]
+    response = from_dataarray(dataset[name], repr(name))
+    if holds_reduction(dataset):
+        system = reduction_members(dataset)["system"]
+        return response._replace(dt=system.dt, name=system.name)
+    return response._replace(name=None if name.startswith("__xarray") else name)

@@ -1,0 +1,194 @@
+"""Finding the tables, with their headers, among the rows of a file."""
+
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mor_fit import limits
+from mor_fit.files.table.cells import Cell, is_number
+from mor_fit.files.table.headings import parse_heading
+from mor_fit.files.units import normalised, parse_unit
+
+_HEADER_REACH = 8  # lines of text above the data in which to look for a header
+_COMMENT = re.compile(r"^\s*(?:[#%!*;]+|//)\s*")
+_HEADING_WORDS = re.compile(r'"([^"]*)"|(\S+(?: +(?:[(\[][^()\[\]]*[)\]]|in \S+|/ \S+))*)')
+
+
+class Row(NamedTuple):
+    """A line of text or a spreadsheet's row. `texts` are its cells as they were written."""
+
+    number: int
+    cells: list[Cell]
+    texts: list[str]
+    line: str = ""
+
+    @property
+    def text(self) -> str:
+        """The whole row, without separators or a comment sign."""
+        return _COMMENT.sub("", " ".join(" ".join(self.texts).split()))
+
+
+@dataclass
+class Table:
+    """Rows of numbers under one header, and the lines of text that interrupt them."""
+
+    headings: list[str] | None
+    preamble: list[Row]
+    sheet: str = ""
+    lines: list[int] = field(default_factory=list)
+    rows: list[list[Cell]] = field(default_factory=list)
+    breaks: dict[int, list[Row]] = field(default_factory=dict)  # by the index of the next row
+
+    def place(self, index: int) -> str:
+        """Where a row is in the file."""
+        return self.line_name(self.lines[index])
+
+    def line_name(self, number: int) -> str:
+        """What the user calls a line of this table's file."""
+        return f"row {number} of sheet {self.sheet!r}" if self.sheet else f"line {number}"
+
+
+def find_tables(rows: Iterable[Row], sheet: str = "") -> list[Table]:
+    """Each header with the numbers under it. A repeated header continues its table."""
+    tables: list[Table] = []
+    above: list[Row] = []
+    interrupted, cells = False, 0
+    for row in rows:
+        cells += len(row.cells)
+        limits.check_table(row.number, len(row.cells), cells)
+        if not _is_data(row, tables[-1] if tables and not above else None):
+            interrupted = True
+            if re.search(r"\w", row.text):
+                above.append(row)
+            continue
+        if interrupted or not tables:
+            _resume(tables, above, row, sheet)
+        tables[-1].lines.append(row.number)
+        tables[-1].rows.append(row.cells)
+        above, interrupted = [], False
+    if tables:
+        tables[-1].breaks[len(tables[-1].rows)] = above
+    return tables
+
+
+def _is_data(row: Row, current: Table | None) -> bool:
+    kinds = list(map(type, row.cells))
+    texts = kinds.count(str)
+    numbers = len(kinds) - texts - kinds.count(type(None))
+    if current is not None and numbers and not texts:  # a frequency whose values are missing
+        return True
+    # Text here and there is a label or a flag, but "key, value, value" is a setting.
+    return numbers >= 2 and (numbers >= texts or is_number(row.cells[0]))
+
+
+def _resume(tables: list[Table], above: list[Row], row: Row, sheet: str) -> None:
+    """Carry on with the last table after an interruption, or start another."""
+    headings, preamble = _header(above, row)
+    if tables and _continues(tables[-1], headings, row):
+        tables[-1].breaks[len(tables[-1].rows)] = _notes(above, preamble, headings)
+    else:
+        if tables:
+            tables[-1].breaks[len(tables[-1].rows)] = preamble
+        tables.append(Table(headings, preamble, sheet))
+        tables[-1].breaks[0] = above[len(preamble) :]
+
+
+def _notes(above: list[Row], preamble: list[Row], headings: list[str] | None) -> list[Row]:
+    return above if headings is None else preamble + above[len(preamble) + 1 :]
+
+
+def _continues(table: Table, headings: list[str] | None, row: Row) -> bool:
+    if headings is not None and _names_frequency(headings):
+        return headings == table.headings
+    return _pattern(table.rows[0]) == _pattern(row.cells)
+
+
+def _pattern(cells: list[Cell]) -> tuple[int, list[int]]:
+    return len(cells), [k for k, cell in enumerate(cells) if isinstance(cell, str)]
+
+
+def _header(above: list[Row], first: Row) -> tuple[list[str] | None, list[Row]]:
+    """The headings of the data that start with `first`, and the lines above them."""
+    width = 1 + max(k for k, cell in enumerate(first.cells) if is_number(cell))
+    start = max(0, len(above) - _HEADER_REACH)
+    fitted = {k: _fitted(above[k], width, first) for k in range(start, len(above))}
+    candidates = {k: texts for k, texts in fitted.items() if texts}
+    naming = [k for k, texts in candidates.items() if _names_frequency(texts)]
+    if not naming:
+        last = len(above) - 1
+        return (candidates[last], above[:last]) if last in candidates else (None, above)
+    top = bottom = max(naming, key=lambda k: (len(candidates[k]) >= width, k))
+    if _is_units(candidates[top]) and _lines_up(candidates.get(top - 1), candidates[top]):
+        top -= 1
+    while bottom + 1 in candidates and _adds_meaning(candidates[bottom + 1]):
+        bottom += 1
+    headings = _stacked([candidates[k] for k in range(top, bottom + 1)])
+    if _repeats(headings) and _lines_up(candidates.get(top - 1), headings):
+        top, headings = top - 1, _stacked([candidates[top - 1], headings])
+    return headings, above[:top]
+
+
+def _fitted(row: Row, width: int, first: Row) -> list[str] | None:
+    """The row's cells as headings. Some programs separate these otherwise than the numbers."""
+    if 2 * sum(map(is_number, row.cells)) >= sum(cell is not None for cell in row.cells):
+        return None
+    splits = [[text.strip() for text in texts] for texts in _splits(row)]
+    widths = range(width, len(first.cells) + 1)
+    texts = next((texts for texts in splits if _filled_width(texts) in widths), splits[0])
+    return texts if _filled_width(texts) >= 2 else None
+
+
+def _splits(row: Row) -> Iterator[list[str]]:
+    line = _COMMENT.sub("", row.line).strip()
+    if row.texts != row.line.split():  # else a comment sign would count as a heading
+        yield [_COMMENT.sub("", row.texts[0]), *row.texts[1:]]
+    if line:
+        words = [quoted or bare for quoted, bare in _HEADING_WORDS.findall(line)]
+        for separator in (r"\t+", ";", r",(?![^()]*\))", r"\s{2,}"):
+            if len(texts := re.split(separator, line)) > 1:
+                yield [text.strip('" ') for text in texts]
+        yield words
+    yield row.texts
+
+
+def _filled_width(texts: list[str]) -> int:
+    return max((k + 1 for k, text in enumerate(texts) if text), default=0)
+
+
+def _names_frequency(texts: list[str]) -> bool:
+    return any(parse_heading(text).role == "frequency" for text in texts)
+
+
+def _is_units(texts: list[str]) -> bool:
+    filled = [text.strip("()[]") for text in texts if text]
+    return 2 * sum(parse_unit(normalised(text)) is not None for text in filled) >= len(filled)
+
+
+def _adds_meaning(texts: list[str]) -> bool:
+    filled = [text for text in texts if text]
+    meaningful = sum(bool(parse_heading(text).role) for text in filled)
+    return len(filled) >= 2 and (_is_units(texts) or 2 * meaningful > len(filled))
+
+
+def _lines_up(upper: list[str] | None, lower: list[str]) -> bool:
+    return upper is not None and sum(map(bool, upper)) >= 2 and _filled_width(upper) <= len(lower)
+
+
+def _repeats(headings: list[str]) -> bool:
+    filled = [text for text in headings if text]
+    return len(set(filled)) < len(filled)
+
+
+def _stacked(rows: list[list[str]]) -> list[str]:
+    """Header rows joined column by column. A merged cell spans the blanks to its right."""
+    width = max(map(len, rows))
+    headings, *lower_rows = [texts + [""] * (width - len(texts)) for texts in rows]
+    for lower in lower_rows:
+        spanning = ""
+        for k, (top, text) in enumerate(zip(headings, lower, strict=True)):
+            spanning = top or spanning
+            if text:
+                is_unit = parse_unit(normalised(text)) is not None
+                headings[k] = f"{spanning} {f'({text})' if is_unit else text}".strip()
+    return headings

@@ -1,0 +1,217 @@
+"""Pairing columns into complex traces."""
+
+import re
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.files.errors import FileError, listed, quoted
+from mor_fit.files.table.runs import Column
+from mor_fit.files.table.scales import Scales
+
+_ROUNDED = 0.02  # two forms of one trace, each printed to a few digits, agree this well
+_REPEATED = 1e-6
+_MOST_COMPARED = 64
+_CURE = (
+    "Name the columns, with '-' for those to be left out, as in columns='Hz,-,dB,deg' or "
+    "columns='Hz,real,imag'."
+)
+
+
+class Trace(NamedTuple):
+    """One response, and the columns that it came from."""
+
+    name: str
+    values: ComplexArray
+    columns: tuple[Column, ...]
+
+    @property
+    def polar(self) -> bool:
+        """Whether it came from a magnitude and a phase."""
+        return self.columns[0].heading.role == "magnitude"
+
+
+def find_traces(columns: list[Column], scales: Scales) -> list[Trace]:
+    """Every distinct response in the columns, in their order."""
+    by_role: dict[str, list[Column]] = defaultdict(list)
+    for column in columns:
+        by_role[column.heading.role].append(column)
+    traces = [_complex(column) for column in by_role[""]]
+    traces += _rectangular(by_role["real"], by_role["imaginary"])
+    traces += _polar(by_role["magnitude"], by_role["phase"], traces[:_MOST_COMPARED], scales)
+    if not traces:
+        raise FileError(
+            f"no response can be made of {listed(columns)}: it takes a magnitude with a phase, or "
+            f"a real with an imaginary part. {_CURE}"
+        )
+    position = {id(column): k for k, column in enumerate(columns)}
+    return sorted(_distinct(traces), key=lambda trace: position[id(trace.columns[-1])])
+
+
+def _complex(column: Column) -> Trace:
+    heading = column.heading
+    # The whole of V(out)/V(in) or -I(R1) is the trace's name.
+    if heading.probe or heading.unit is None:
+        return Trace(heading.text, column.values, (column,))
+    return Trace(heading.trace, column.values * heading.unit.scale, (column,))
+
+
+def _rectangular(reals: list[Column], imaginaries: list[Column]) -> list[Trace]:
+    waiting = _by_trace(reals)
+    pairs, unmatched = [], []
+    for imaginary in imaginaries:
+        if same := waiting[_key(imaginary)]:
+            pairs.append((same.pop(0), imaginary))
+        else:
+            unmatched.append(imaginary)
+    left = [real for same in waiting.values() for real in same]
+    if len(left) == len(unmatched) == 1 and _could_pair(left[0], unmatched[0], alone=not pairs):
+        pairs.append((left[0], unmatched.pop()))
+    if left and unmatched:
+        raise _unpaired(unmatched[0], left)
+    return [Trace(_name(*pair), _part(pair[0]) + 1j * _part(pair[1]), pair) for pair in pairs]
+
+
+def _part(column: Column) -> RealArray:
+    unit = column.heading.unit
+    return column.heading.sign * column.values * (unit.scale if unit else 1)
+
+
+def _polar(
+    magnitudes: list[Column], phases: list[Column], known: list[Trace], scales: Scales
+) -> list[Trace]:
+    """A trace for each phase. A magnitude with no phase is a stimulus or a reference channel."""
+    own, phases_of = _by_trace(magnitudes), _by_trace(phases)
+    spare = [column for key in own if key not in phases_of for column in own[key]]
+    traces = []
+    for key, group in phases_of.items():
+        group = _distinct_phases(group)
+        try:
+            candidates = own.get(key) or [
+                column for column in spare if _could_pair(column, group[0], alone=len(phases) == 1)
+            ]
+            for pair in _paired(candidates, group, magnitudes, scales):
+                size = scales.magnitude(pair[0])
+                traces.append(
+                    Trace(_name(*pair), size * np.exp(1j * scales.phase(pair[1], size)), pair)
+                )
+        except FileError:
+            # What merely repeats a real and an imaginary part need not be understood.
+            if not all(any(_is_phase_of(phase, t.values) for t in known) for phase in group):
+                raise
+    return traces
+
+
+def _distinct_phases(group: list[Column]) -> list[Column]:
+    """Without those that give the first again: unwrapped, or in the other unit."""
+    first, *others = group
+    if first.heading.unit is None:
+        return group
+    turns = np.exp(1j * _part(first))
+    return [first] + [
+        other
+        for other in others
+        if other.heading.text == first.heading.text or not _is_phase_of(other, turns)
+    ]
+
+
+def _paired(
+    candidates: list[Column], phases: list[Column], magnitudes: list[Column], scales: Scales
+) -> list[tuple[Column, Column]]:
+    best = min(map(_rank, candidates), default=0)
+    candidates = [column for column in candidates if _rank(column) == best]
+    if len(candidates) == len(phases):
+        return list(zip(candidates, phases, strict=True))
+    if not magnitudes:
+        raise FileError(f"{quoted(phases[0])} has no magnitude to go with it. {_CURE}")
+    if candidates and len(phases) == 1:
+        first, *others = map(scales.magnitude, candidates)
+        if all(_close(other, first, _ROUNDED) for other in others):
+            return [(candidates[0], phases[0])]
+    raise _unpaired(phases[0], candidates or magnitudes)
+
+
+def _rank(column: Column) -> int:
+    """How surely a column is the response: a gain in dB is, an amplitude in volts need not be."""
+    unit = column.heading.unit
+    if unit is not None and unit.kind in ("dB", "signal"):
+        return 0 if unit.kind == "dB" else 4
+    if re.search(r"(?i)gain|ratio", column.heading.text):
+        return 1
+    return 2 if column.heading.named else 3
+
+
+def _unpaired(column: Column, candidates: list[Column]) -> FileError:
+    return FileError(
+        f"it is not clear which column goes with {quoted(column)}: {listed(candidates)}. {_CURE}"
+    )
+
+
+def _key(column: Column) -> str:
+    return re.sub(r"[\s_:]+", "", column.heading.trace).casefold()
+
+
+def _by_trace(columns: list[Column]) -> dict[str, list[Column]]:
+    groups = defaultdict(list)
+    for column in columns:
+        groups[_key(column)].append(column)
+    return groups
+
+
+def _subject(name: str) -> str:
+    """What was measured. An analyser's traces 1 and 2 are two views of one measurement."""
+    return re.sub(r"(?:trace|trc|tr)[\s_]*\d+|[\W_]", "", name.casefold())
+
+
+def _could_pair(first: Column, second: Column, *, alone: bool) -> bool:
+    """Whether columns with different names may be parts of one trace. S11 and S21 may not."""
+    names = [_subject(column.heading.trace) for column in (first, second)]
+    numbered = all(re.search(r"\d", name) for name in names)
+    return names[0] == names[1] or (alone and not numbered)
+
+
+def _name(first: Column, second: Column) -> str:
+    return first.heading.trace or second.heading.trace
+
+
+def _is_phase_of(column: Column, values: ComplexArray) -> bool:
+    unit, turns = column.heading.unit, np.exp(1j * np.angle(values))
+    phase = column.heading.sign * column.values
+    scales = [unit.scale] if unit else [1, np.pi / 180]
+    return any(_close(np.exp(1j * scale * phase), turns, _ROUNDED) for scale in scales)
+
+
+def _close(first: ComplexArray, second: ComplexArray, tolerance: float) -> bool:
+    """Agreement at most samples. Where a trace is tiny, fixed decimals leave few digits of it."""
+    both = np.isfinite(first) & np.isfinite(second)
+    first, second = first[both], second[both]
+    bound = tolerance * (np.abs(second) + 1e-3 * np.abs(second).max(initial=0))
+    return bool(both.any() and np.mean(np.abs(first - second) <= bound) >= 0.9)
+
+
+def _distinct(traces: list[Trace]) -> list[Trace]:
+    """Without repeats. Equal traces with names of their own, as S21 and S12, both stay."""
+    kept: list[Trace] = []
+    for trace in traces:
+        if not any(_repeats(trace, earlier) for earlier in kept[:_MOST_COMPARED]):
+            kept.append(trace)
+    return kept
+
+
+def _repeats(trace: Trace, earlier: Trace) -> bool:
+    subjects = {_subject(trace.name), _subject(earlier.name)}
+    if subjects in ({"z", "y"}, {"impedance", "admittance"}):
+        return _close(1 / trace.values, earlier.values, _ROUNDED)
+    if trace.polar == earlier.polar:
+        return len(subjects) == 1 and _close(trace.values, earlier.values, _REPEATED)
+    if len(subjects) > 1 and all(re.search(r"\d", subject) for subject in subjects):
+        return False
+    same = _close(trace.values, earlier.values, _ROUNDED)
+    if not same and trace.name.casefold() == earlier.name.casefold():
+        raise FileError(
+            f"{listed(trace.columns)} disagree with {listed(earlier.columns)}, though they have "
+            f"one name. {_CURE}"
+        )
+    return same

@@ -1,0 +1,58 @@
+"""Text files, in whatever encoding and line ends they were saved with."""
+
+import codecs
+import re
+from pathlib import Path
+
+from mor_fit import limits
+from mor_fit.files.errors import FileError
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # starts as UTF-16's mark does, so it comes first
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_LEGACY = ("cp1252", "cp850", "mac_roman", "gbk", "shift_jis")
+_HEAD = 2**16
+
+
+def read_text(path: Path, limit: int | None = None) -> str:
+    """The file's text, with every line ending in a line feed alone."""
+    limit = limits.MAX_TEXT_BYTES if limit is None else limit
+    limits.check_bytes(path.stat().st_size, "as text, it", limit)
+    content = path.read_bytes()
+    try:
+        text = content.decode(_encoding(content[:_HEAD]))
+    except UnicodeDecodeError:
+        text = content.decode(_legacy_encoding(content[:_HEAD]), errors="replace")
+    text = text.replace("\ufeff", "").rstrip("\0\x1a")  # the padding and end mark of old writers
+    if "\0" in text:
+        raise FileError(
+            "it is not text, nor a .mat, .npz, .xlsx or netCDF file. Export it as CSV or "
+            "Touchstone."
+        )
+    if "\r" in text:
+        text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+    return text
+
+
+def _encoding(head: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if head.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows by the zero byte beside each ASCII character.
+    even, odd = head[::2].count(0), head[1::2].count(0)
+    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 20:
+        return "utf-16-le" if odd > even else "utf-16-be"
+    return "utf-8"
+
+
+def _legacy_encoding(head: bytes) -> str:
+    """The code page in which a unit reads as a degree sign. All of them agree on numbers."""
+    if (unicode := _encoding(head)) != "utf-8":
+        return unicode
+    for encoding in _LEGACY:
+        if re.search(r"[\s\d(\[/]°", head.decode(encoding, errors="replace")):
+            return encoding
+    return _LEGACY[0]

@@ -1,0 +1,73 @@
+"""Excel workbooks. Formulas are never evaluated: their saved values are read."""
+
+import itertools
+import zipfile
+from collections.abc import Iterator
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from mor_fit import limits
+from mor_fit.files.errors import decoding
+from mor_fit.files.table.cells import COMMA, POINT, Cell, Numbers, is_number, numbers_of
+from mor_fit.files.table.layout import Row, Table, find_tables
+
+_FORMAT = "an .xlsx workbook"
+_SAMPLED_CELLS = 2_000
+
+
+def read_tables(path: Path, decimal: str | None) -> list[Table]:
+    """The tables of every sheet."""
+    import openpyxl
+
+    # Given a path, openpyxl would judge the file by its extension.
+    with decoding(_FORMAT), path.open("rb") as file:
+        with zipfile.ZipFile(path) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+        limits.check_bytes(size, "unpacked, it", limits.MAX_TEXT_BYTES)
+        book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
+        with closing(book):
+            sheets = _values(book.worksheets)
+    return [
+        table
+        for title, rows in sheets.items()
+        for table in find_tables(_rows(rows, decimal), title)
+    ]
+
+
+def _values(sheets: list[Any]) -> dict[str, list[tuple[Any, ...]]]:
+    values: dict[str, list[tuple[Any, ...]]] = {}
+    rows = cells = 0
+    for sheet in sheets:
+        height, width = sheet.max_row or 0, sheet.max_column or 0
+        limits.check_table(height, width, height * width)
+        sheet.reset_dimensions()  # some writers declare too few cells, and the rest would be lost
+        values[sheet.title] = []
+        for row in sheet.iter_rows(values_only=True):
+            rows, cells = rows + 1, cells + len(row)
+            limits.check_table(rows, len(row), cells)
+            values[sheet.title].append(row)
+    return values
+
+
+def _rows(rows: list[tuple[Any, ...]], decimal: str | None) -> Iterator[Row]:
+    numbers = _numbers_in_text(rows, decimal)
+    for number, row in enumerate(rows, 1):
+        if row or (number > 1 and rows[number - 2]):  # one empty row stands for many
+            texts = ["" if value is None else str(value) for value in row]
+            yield Row(number, [_cell(value, numbers) for value in row], texts)
+
+
+def _numbers_in_text(rows: list[tuple[Any, ...]], decimal: str | None) -> Numbers:
+    """The decimal mark of numbers that were typed or imported as text."""
+    texts = (value for row in rows for value in row if isinstance(value, str))
+    numeric = (text for text in texts if is_number(POINT.cell(text)) or is_number(COMMA.cell(text)))
+    sample = list(itertools.islice(numeric, _SAMPLED_CELLS))
+    return numbers_of([sample], decimal, point_first=False)
+
+
+def _cell(value: Any, numbers: Numbers) -> Cell:
+    if value is None:
+        return None
+    # A date or a truth value is no number, whatever the spreadsheet keeps underneath.
+    return float(value) if type(value) is float else numbers.cell(str(value))

@@ -38,7 +38,7 @@ class ModelSource(Source):
         self._matrices = matrices
         A, _, _, self._D, E = matrices
         self._states = A.shape[0]
-        self._standard = E is None
+        self._standard = self._known_regular = E is None
         sparse = any(scipy.sparse.issparse(matrix) for matrix in (A, E))
         self._large = sparse and self._states > limits.LARGE_SPARSE_STATES
         dense_solves = _DENSE_SOLVES if self._standard else _DESCRIPTOR_SOLVES
@@ -86,8 +86,8 @@ class ModelSource(Source):
         if self._large:
             return None
         if self._standard or not self._states:
-            return StandardForm.of(Realization(*map(densified, self._matrices[:4])))
-        self._pencil.check_regular(self.argument)
+            return StandardForm(Realization(*map(densified, self._matrices[:4])))
+        self._check_regular()
         return standard_form(self._pencil, self.timebase)
 
     @cached_property
@@ -98,11 +98,26 @@ class ModelSource(Source):
         points = self.timebase.points(omega)
         worthwhile = self.evaluations + len(omega) > self._solves_worth_a_form
         if (worthwhile or "_form" in vars(self) or not self._states) and self._form is not None:
-            return self._form(points)
+            return self._from_form(self._form, points)
+        if not self._large:
+            self._check_regular()
         values = np.array(self._batches.run(points, self.executor, self._report))
         if np.isnan(values[omega > 0]).any():
-            self._pencil.check_regular(self.argument)
+            self._check_regular()
         return values
+
+    def _from_form(self, form: StandardForm, points: ComplexArray) -> ComplexArray:
+        values = form(points)
+        if not self._standard and self._states:
+            # Converting loses the depths of a stop band, and moves poles off 0 and ±1.
+            lost = (np.abs(values).max(axis=(1, 2)) < form.floor) | (points.imag == 0)
+            values[lost] = self._pencil(points[lost])
+        return values
+
+    def _check_regular(self) -> None:
+        if not self._known_regular:
+            self._pencil.check_regular(self.argument)
+        self._known_regular = True
 
     @cached_property
     def _mass_probe(self) -> tuple[bool, float]:
@@ -126,12 +141,13 @@ class ModelSource(Source):
         dc = shift = float(self.timebase.discrete)
         factors = self._pencil.factorise(dc)
         if 0 not in self._omega:
-            self._remember(np.zeros(1), self._pencil.response(factors)[None])
-        if factors is None:
+            self._remember(np.zeros(1), self._pencil.response(dc, factors)[None])
+        if factors is None or factors.singular:
             shift = dc + _SINGULAR_SHIFT * fastest
             factors = self._pencil.factorise(shift)
+        if factors is None or factors.singular:
+            self._check_regular()
         if factors is None:
-            self._pencil.check_regular(self.argument)
             return np.empty(0, complex)
         poles = probes.poles_near(self._pencil, shift, factors)
         return poles[np.abs(poles - dc) > shift - dc]

@@ -1,7 +1,7 @@
 """A model's response by direct solves: one factorisation of sE − A a point."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,6 +16,7 @@ _SPARSE_STATES = 60  # below this, or above that share of nonzeros, dense factor
 _SPARSE_SHARE = 0.15
 _SOLUTION_ENTRIES = 2**22
 _THREADED_STATES = 1_000
+_NO_DIGITS = 0.02
 
 
 @dataclass(frozen=True)
@@ -61,26 +62,21 @@ class Pencil:
         sums = abs(self.E) @ np.ones(self.states)
         return bool(np.all(2 * np.abs(self.E.diagonal()) > (1 + 1e-8) * sums))
 
-    def without_feedthrough(self) -> "Pencil":
-        return replace(self, D=np.zeros_like(self.D))
-
-    def matrix(self, point: complex) -> Any:
-        """sE − A, which is real at a real point."""
-        return (point if point.imag else point.real) * self.mass - self.A
+    @property
+    def typical_rate(self) -> float:
+        """A size of s at which A and sE are comparable."""
+        return float(abs(self.A).max() or 1) / float(abs(self.mass).max() or 1)
 
     def factorise(self, point: complex) -> Factorisation | None:
-        """The factors of sE − A, or None at a pole."""
+        """The factors of sE − A, real at a real point, or None if that is exactly singular."""
         try:
-            factors = Factorisation(self.matrix(point))
+            return Factorisation((point if point.imag else point.real) * self.mass - self.A)
         except np.linalg.LinAlgError:
             return None
-        # Rounding hides the poles that grids hit, at 0 and ±1, and hides a singular pencil.
-        check = not point.imag or not self.plainly_nonsingular_mass
-        return None if check and factors.singular else factors
 
     def __call__(self, points: ComplexArray) -> ComplexArray:
         """The response at `points`, shaped (N, p, m), and NaN at a pole."""
-        return np.array(list(self.sweep(points)))
+        return np.array(list(self.sweep(points))).reshape(len(points), *self.D.shape)
 
     def sweep(self, points: ComplexArray) -> Iterator[ComplexArray]:
         """The response at each of `points` in turn."""
@@ -88,28 +84,35 @@ class Pencil:
             # SuperLU gains nothing from threads, and workers would fight over the cores.
             single = self.sparse or self.states < _THREADED_STATES
             with one_blas_thread(single), np.errstate(all="ignore"):
-                value = self.response(self.factorise(point))
+                value = self.response(point, self.factorise(point))
             yield value
 
-    def response(self, factors: Factorisation | None) -> ComplexArray:
-        """The response at the point that was factorised, solving for the fewer of B and Cᵀ."""
-        at_pole = np.full(self.D.shape, np.nan, complex)
+    def response(self, point: complex, factors: Factorisation | None) -> ComplexArray:
+        """The response at `point` from the factors there, solving for the fewer of B and Cᵀ."""
         if factors is None:
-            return at_pole
+            return np.full(self.D.shape, np.nan, complex)
         transposed = self.D.shape[0] < self.D.shape[1]
         left, right = (self.B.T, self.C.T) if transposed else (self.C, self.B)
         width = max(1, _SOLUTION_ENTRIES // self.states)
         blocks = (right[:, start : start + width] for start in range(0, right.shape[1], width))
         value = np.hstack([left @ factors.solve(densified(b), transposed) for b in blocks])
-        if not np.isfinite(value).all() or (factors.suspect and factors.singular):
-            return at_pole
-        return (value.T if transposed else value) + self.D.astype(complex)
+        value = (value.T if transposed else value) + self.D.astype(complex)
+        # Rounding hides the poles that grids hit, above all those at 0 and ±1. A matrix that is
+        # singular in a part that the ports do not touch, such as a floating node, does no harm.
+        if (factors.suspect or not point.imag) and factors.singular:
+            noise = self._response_and_noise(point, factors)[1]
+            if not noise.max() <= _NO_DIGITS * np.abs(value).max():
+                return self.response(point, None)
+        return value if np.isfinite(value).all() else self.response(point, None)
 
     def response_and_noise(self, point: complex) -> tuple[ComplexArray, RealArray]:
         """The response, and how far rounding the matrices' entries can move each entry of it."""
         factors = self.factorise(point)
         if factors is None:
-            return self.response(None), np.full(self.D.shape, np.inf)
+            return self.response(point, None), np.full(self.D.shape, np.inf)
+        return self._response_and_noise(point, factors)
+
+    def _response_and_noise(self, point: complex, factors: Factorisation) -> tuple[Array, Array]:
         x = factors.solve(densified(self.B))
         y = factors.solve(densified(self.C.T), transposed=True)
         sizes = abs(point) * (abs(self.mass) @ np.abs(x)) + abs(self.A) @ np.abs(x)
@@ -119,10 +122,11 @@ class Pencil:
         """Refuse a pencil that is singular at every point, judging by a few arbitrary ones."""
         if self.plainly_nonsingular_mass:
             return
-        scale = float(abs(self.A).max() or 1) / float(abs(self.E).max() or 1)
-        with np.errstate(all="ignore"):
-            if any(self.factorise((0.6 + 0.7j) * scale * k) for k in (1, 1e-4, 1e4, 1e-8)):
-                return
+        for decades in (0, -4, 4, -8):
+            with np.errstate(all="ignore"):
+                factors = self.factorise((0.6 + 0.7j) * self.typical_rate * 10.0**decades)
+                if factors is not None and not factors.singular:
+                    return
         raise ValueError(
             f"{argument} has no transfer function: sE − A is singular at every s. Look for a "
             "state that no equation fixes, such as a floating node, or for a repeated equation."

@@ -85,7 +85,7 @@ def grows_without_bound(pencil: Pencil, fastest: float) -> bool:
     """Whether some entry still rises like a power of s, far beyond the fastest pole."""
     point = _BEYOND_FASTEST * fastest
     factors = pencil.factorise(point)
-    if factors is None:
+    if factors is None or factors.singular:
         return False
     mixture = np.random.default_rng(0).uniform(0.5, 1.5, (pencil.B.shape[1], 1))
     states = factors.solve(densified(pencil.B @ mixture))

@@ -37,17 +37,21 @@ def to_dataarray(
     name: str | None = None,
 ) -> xr.DataArray:
     """`samples` over (output, input, omega). With ``dt=None`` the array carries no timebase."""
-    attrs: dict[str, Any] = {} if dt is None else {"dt": float(dt) or 0}
-    if dt is True:
-        attrs[_NO_PERIOD] = 1
     omega = ("omega", np.array(samples.omega), {"units": "rad/s", "long_name": "frequency"})
     return xr.DataArray(
         samples.values.transpose(1, 2, 0).copy(),
         dims=_DIMENSIONS,
         coords={"output": list(outputs), "input": list(inputs), "omega": omega},
-        attrs=attrs,
+        attrs=timebase_attrs(dt),
         name=name,
     )
+
+
+def timebase_attrs(dt: float | bool | None) -> dict[str, Any]:
+    """The attributes that record `dt`, in a form that netCDF can hold."""
+    if dt is None:
+        return {}
+    return {"dt": 1.0, _NO_PERIOD: 1} if dt is True else {"dt": float(dt) or 0}
 
 
 def from_dataarray(array: xr.DataArray, argument: str) -> RawResponse:

@@ -10,12 +10,13 @@ from mor_fit import limits
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.rational.state_space import Realization, Resolvent
 from mor_fit.sampling import probes
+from mor_fit.sampling.minimal import minimal_realization
 from mor_fit.sampling.parallel import Batches
 from mor_fit.sampling.pencil import Pencil, densified
 from mor_fit.sampling.source import Source
 from mor_fit.sampling.standard_form import StandardForm, standard_form
 from mor_fit.sampling.timebase import Timebase
-from mor_fit.sampling.transfer import minimal_realization, transfer_form
+from mor_fit.sampling.transfer import transfer_form
 from mor_fit.threads import one_blas_thread
 
 # How many direct solves cost as much as finding and diagonalising the standard form.
@@ -55,6 +56,10 @@ class ModelSource(Source):
     @property
     def dense(self) -> Realization | None:
         return None if self._form is None else self._form.proper
+
+    @property
+    def polynomial(self) -> RealArray | None:
+        return None if self._form is None else self._form.polynomial
 
     @property
     def feedthrough(self) -> RealArray | None:

@@ -68,6 +68,11 @@ class Source(ABC):
         """The proper part of a model in standard form, in its own timebase."""
         return None
 
+    @property
+    def polynomial(self) -> RealArray | None:
+        """What `dense` leaves out: the coefficients of s, s² and so on, shaped (k, p, m)."""
+        return None
+
     @cached_property
     def resolvent(self) -> Resolvent | None:
         """`dense`, factored."""

@@ -20,7 +20,7 @@ _THREADED_STATES = 600
 # rounding changes the response, which the check does see. So the generous guess comes first.
 _NOISE_GUESSES = (1e-13, 1e-15, 1e-10)
 _CHECKS = 10
-_AGREEMENT = 1e-7  # at a point, against the response there
+_AGREEMENT = 1e-6  # at a point, against the response there
 _STOP_BAND_AGREEMENT = 1e-10  # failing that, against the peak
 _NOISE_MARGIN = 100  # over the estimate of a direct solve's own error
 

@@ -10,7 +10,6 @@ from mor_fit.arrays import Array, RealArray
 from mor_fit.rational.state_space import Realization
 from mor_fit.sampling.descriptor import real_values
 from mor_fit.sampling.standard_form import StandardForm
-from mor_fit.sampling.timebase import Timebase
 
 Polynomials = Sequence[Sequence[Array]]
 # For each input and each of its denominators, the numerators over it by output.
@@ -78,7 +77,3 @@ def _companions(fractions: Fractions, D: RealArray) -> Realization:
         C[list(remainders)] = list(remainders.values())
         blocks.append(Realization(A, B, C, np.zeros_like(D)))
     return reduce(Realization.plus, blocks, Realization.static(D))
-
-
-def minimal_realization(form: StandardForm, timebase: Timebase) -> Realization:
-    return form.proper

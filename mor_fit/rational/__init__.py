@@ -5,6 +5,7 @@ matrix-valued functions". Each takes points and values, and returns a `RationalF
 """
 
 from mor_fit.rational.barycentric import GeneralBarycentric, MatrixBarycentric, ScalarBarycentric
+from mor_fit.rational.barycentric_fitting import barycentric_fit
 from mor_fit.rational.fit import RationalFit
 from mor_fit.rational.krylov_fitting import rkfit
 from mor_fit.rational.loewner_framework import loewner
@@ -18,6 +19,7 @@ __all__ = [
     "RationalFit",
     "ScalarBarycentric",
     "aaa",
+    "barycentric_fit",
     "block_aaa",
     "loewner",
     "rkfit",

@@ -13,7 +13,7 @@ def complex_array(given: ArrayLike, argument: str) -> ComplexArray:
     """`given` as a complex array, with NaN where it is masked."""
     try:
         if isinstance(given, np.ma.MaskedArray):
-            return given.astype(complex).filled(np.nan)
+            return np.ma.filled(given.astype(complex), np.nan)
         if given is not None:
             return np.asarray(given, dtype=complex)
     except (TypeError, ValueError) as error:

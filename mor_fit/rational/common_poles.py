@@ -1,6 +1,5 @@
 """Rational functions whose entries share their poles, and their least-squares fit."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,7 +8,7 @@ import scipy.linalg
 from mor_fit.arrays import Array, ComplexArray
 from mor_fit.rational.entries import shared_weights
 from mor_fit.rational.fit import RationalFit, shared_pole_realization
-from mor_fit.rational.linalg import EPS, adjoint, blocks, flat, orthonormalize
+from mor_fit.rational.linalg import EPS, adjoint, flat, orthonormalize
 from mor_fit.rational.pole_basis import PoleBasis
 from mor_fit.rational.problem import Problem
 from mor_fit.rational.state_space import Realization
@@ -68,17 +67,3 @@ def coordinates(Q: Array, L: Array, targets: Array) -> Array:
     """The least-squares X of X (L Q) = targets, for orthonormal rows Q."""
     projected = (targets @ adjoint(Q)).T
     return scipy.linalg.lstsq(L.T, projected, EPS, check_finite=False, lapack_driver="gelsy")[0].T
-
-
-def unexplained(
-    functions: ComplexArray, multipliers: ComplexArray, Q: Array, real: bool
-) -> Iterator[Array]:
-    """What the orthonormal rows Q miss of each multiplier times each function.
-
-    Row k of each piece belongs to multiplier k, and holds a few functions side by side.
-    """
-    Qh = adjoint(Q)
-    for block in blocks(len(functions), multipliers.size):
-        products = flat(multipliers[:, None] * functions[block], real).reshape(-1, Q.shape[1])
-        products -= (products @ Qh) @ Q
-        yield products.reshape(len(multipliers), -1)

@@ -1,16 +1,21 @@
 """When a fitter stops: the degree and the tolerance that it was given."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 from mor_fit.exceptions import warn
 from mor_fit.rational.arguments import check_count, check_fraction
 from mor_fit.rational.capacity import degree_limit
+from mor_fit.rational.fit import RationalFit
 from mor_fit.rational.problem import Problem
 
 ROUNDING = 1e-14  # a relative RMSE that no further degree improves
+_EXACT = 1e-13  # one that is not worth a further degree, unless asked for
 NEAR_ROUNDING = 1e-12
 _DEFAULT_DEGREE_LIMIT = 150
+
+Fit = TypeVar("Fit", bound=RationalFit)
 
 
 @dataclass(frozen=True)
@@ -24,19 +29,25 @@ class Goal:
     @property
     def target(self) -> float:
         """The error at which to stop."""
-        return max(ROUNDING, self.tol or 0)
+        return _EXACT if self.tol is None else max(ROUNDING, self.tol)
 
-    def warn_if_missed(self, error: float, degree: int) -> None:
-        """Say so if the fit that is being returned misses the tolerance."""
+    def choose(self, problem: Problem, tried: Sequence[tuple[float, Fit]]) -> Fit:
+        """Of fits and their errors, the lowest degree that is on target, or else the best."""
+        error, fit = min(tried, key=lambda pair: (max(pair[0], self.target), pair[1].degree))
+        return self.conclude(problem, fit, error, [error for error, _ in tried])
+
+    def conclude(self, problem: Problem, fit: Fit, error: float, errors: list[float]) -> Fit:
+        """The fit with its record, and a warning if it misses the tolerance."""
         if self.tol is not None and error > self.target:
             warn(
                 f"{self.name} did not reach tol={self.tol:.3g} within degree {self.degree}; its "
-                f"best fit, of degree {degree}, has a relative RMSE of {error:.3g}. Raise tol, "
+                f"best fit, of degree {fit.degree}, has a relative RMSE of {error:.3g}. Raise tol, "
                 "or the degree if the samples are not noisy"
             )
+        return fit._recorded(problem, errors, error)
 
     def search(self, reaches: Callable[[int], bool], highest: int) -> None:
-        """Try degrees up to `highest`: that alone, or with a tolerance rising and then bisecting."""
+        """Try degrees up to `highest`: that alone, or for a tolerance by steps and bisection."""
         if self.tol is None:
             reaches(highest)
             return

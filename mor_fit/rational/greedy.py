@@ -58,8 +58,7 @@ def interpolate(
     values = last.values[:, 0, 0] if problem.scalar else last.values
     weights = last.weights if form is MatrixBarycentric else last.weights[:, 0, 0]
     fit = form(last.support, values, weights, real=problem.real)
-    goal.warn_if_missed(last.error, fit.degree)
-    return fit._recorded(problem, errors, last.error)
+    return goal.conclude(problem, fit, last.error, errors)
 
 
 def _iterates(

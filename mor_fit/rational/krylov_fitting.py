@@ -9,7 +9,8 @@ from mor_fit.rational.arguments import check_count, check_fraction
 from mor_fit.rational.fit import RationalFit
 from mor_fit.rational.linalg import EPS, adjoint, flat, nearest_null_vectors, svd, unflat
 from mor_fit.rational.problem import pose
-from mor_fit.rational.relocation import Relocation, Space, goal_and_poles
+from mor_fit.rational.relocation import Relocation, goal_and_poles
+from mor_fit.rational.search_space import Space
 from mor_fit.threads import one_blas_thread
 
 
@@ -48,6 +49,8 @@ def rkfit(
         Factors on the errors, shaped (N,) or like `values`.
     poles : array_like, optional
         Starting poles, finite or infinite, which set the degree. By default all are infinite.
+        That start is slow when the samples span many decades, so its first step is raced against
+        one from poles spread along the samples, which takes over if it has under half the error.
     iterations : int
         The most times that the poles move at one degree. With 0, only the numerators are fitted.
     stagnation : float

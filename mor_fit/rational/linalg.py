@@ -58,10 +58,31 @@ def triangle(pieces: Iterable[Array]) -> Array:
         for block in blocks(length, n, max(CACHE_ENTRIES, 16 * n * n)):
             above = np.zeros((n, n), piece.dtype) if R is None else R
             stacked = np.concatenate([above.T, piece[:, block]], axis=1).T
-            geqrt = scipy.linalg.get_lapack_funcs("geqrt", (stacked,))
-            R = np.triu(geqrt(min(n, 16), stacked, overwrite_a=True)[0][:n])
+            R = np.triu(_householder(stacked)[:n])
     assert R is not None
     return R
+
+
+def _householder(tall: Array) -> Array:
+    """LAPACK's packed QR, by whichever routine is faster at this width."""
+    geqrf, geqrt = scipy.linalg.get_lapack_funcs(("geqrf", "geqrt"), (tall,))
+    if tall.shape[1] < 128:
+        return geqrf(tall, overwrite_a=True)[0]
+    return geqrt(32, tall, overwrite_a=True)[0]
+
+
+def random_directions(rng: np.random.Generator, count: int, size: int, real: bool) -> Array:
+    """Random vectors with no small component, so that none of them misses a channel."""
+    if real:
+        return rng.uniform(0.5, 1.5, (count, size)) * rng.choice([-1, 1], (count, size))
+    return np.exp(2j * np.pi * rng.random((count, size)))
+
+
+def cholesky(gram: Array, least: float) -> Array | None:
+    """R with Rᴴ R = gram, or None if gram seems to have an eigenvalue below `least`."""
+    potrf, pocon = scipy.linalg.get_lapack_funcs(("potrf", "pocon"), (gram,))
+    R, failed = potrf(gram)
+    return None if failed or not pocon(R, 1.0)[0] >= least else R
 
 
 def svd(matrix: Array) -> tuple[Array, RealArray, Array]:

@@ -12,8 +12,16 @@ from mor_fit.arrays import Array, ComplexArray, RealArray
 from mor_fit.rational.arguments import check_fraction
 from mor_fit.rational.capacity import count_with_conjugates
 from mor_fit.rational.fit import RationalFit
-from mor_fit.rational.goal import Goal, set_goal
-from mor_fit.rational.linalg import adjoint, blocks, flat, leading_svd, unflat
+from mor_fit.rational.goal import ROUNDING, Goal, set_goal
+from mor_fit.rational.linalg import (
+    adjoint,
+    blocks,
+    flat,
+    leading_svd,
+    random_directions,
+    svd,
+    unflat,
+)
 from mor_fit.rational.linearization import system_zeros
 from mor_fit.rational.partition import Partition, split, thinned
 from mor_fit.rational.problem import Problem, pose
@@ -21,6 +29,7 @@ from mor_fit.rational.state_space import Realization, Resolvent
 from mor_fit.threads import one_blas_thread
 
 _RANK_CUTOFF = 1e-14
+_LARGEST_FEEDTHROUGH = 1e7
 _LONGEST_SIDE = 1000
 
 
@@ -128,9 +137,9 @@ def loewner(
     generator = np.random.default_rng(rng) if tangential else None
     with one_blas_thread(problem.is_small):
         projection = _Projection(
+            problem,
             _side(problem, problem.values, left, right, generator),
             _side(problem, problem.values.transpose(0, 2, 1), right, left, generator),
-            problem.real,
             goal.degree,
         )
         return _truncate(problem, projection, goal, projection.rank(cutoff))
@@ -155,11 +164,11 @@ def _side(
     if rng is None or size == 1:
         directions = np.tile(np.eye(size, dtype=complex), (len(own), 1, 1))
     else:
-        directions = rng.standard_normal((len(own), 1, 2 * size)).view(complex)
+        directions = random_directions(rng, len(own), size, real=False)[:, None]
         if problem.real:
-            directions.imag[points.imag == 0] = 0
-        directions /= np.linalg.norm(directions, axis=2, keepdims=True)
-    shares = _spacing(points, problem.points[other]) * problem.weights[own, 0]
+            on_axis = points.imag == 0
+            directions[on_axis, 0] = random_directions(rng, on_axis.sum(), size, real=True)
+    shares = np.sqrt(_spacing(points, problem.points[other])) * problem.weights[own, 0]
     directions *= np.sqrt(shares)[:, None, None]
     return _Side(
         np.repeat(points, directions.shape[1]),
@@ -171,8 +180,9 @@ def _side(
 def _spacing(points: ComplexArray, others: ComplexArray) -> RealArray:
     """Each point's share of the curve.
 
-    As quadrature weights, these turn the Loewner matrix's singular values into the Hankel
-    singular values, so that a cluster of samples counts for no more than its width.
+    As quadrature weights, these would turn the Loewner matrix's singular values into the Hankel
+    singular values, while no weights at all suit the error at the samples. Their square root
+    serves both.
     """
     plane = np.concatenate([points, others]).view(float).reshape(-1, 2)
     distances = KDTree(plane).query(plane[: len(points)], k=[2, min(3, len(plane))])[0]
@@ -204,7 +214,8 @@ class _Projection:
     C R = (F − D) r and A R = R y − B r, which is the projected pencil without forming 𝕃ˢ.
     """
 
-    def __init__(self, left: _Side, right: _Side, real: bool, degree: int) -> None:
+    def __init__(self, problem: Problem, left: _Side, right: _Side, degree: int) -> None:
+        real, self._peak = problem.real, np.abs(problem.values).max()
         self._X, self._s, Zh = leading_svd(_loewner_matrix(left, right, real), max(degree, 1))
         Z = adjoint(Zh)
         self._left_values = flat(left.values, real).T
@@ -224,7 +235,9 @@ class _Projection:
         directions, values = (
             data - X @ (adjoint(X) @ data) for data in (self._left_directions, self._left_values)
         )
-        D = np.linalg.lstsq(directions, values)[0]
+        # Improper data call for an infinite D, and are fitted best by a large one.
+        U, sizes, Vh = svd(np.linalg.lstsq(directions, values)[0])
+        D = U * np.minimum(sizes, _LARGEST_FEEDTHROUGH * self._peak) @ Vh
         return [self._model(degree, np.zeros_like(D)), self._model(degree, D)]
 
     def _model(self, degree: int, D: Array) -> Realization:
@@ -239,6 +252,8 @@ class _Projection:
 def _truncate(problem: Problem, projection: _Projection, goal: Goal, rank: int) -> RationalFit:
     """The model of the goal's degree, or of the lowest that is found to reach its tolerance."""
     tried: list[tuple[float, StateSpaceFit]] = []
+    if problem.error(np.broadcast_to(problem.values[0], problem.values.shape)) <= ROUNDING:
+        rank = 0  # The matrix of a constant holds nothing but rounding errors.
 
     def reaches(degree: int) -> bool:
         fits = [StateSpaceFit(model, real=problem.real) for model in projection.models(degree)]
@@ -248,6 +263,4 @@ def _truncate(problem: Problem, projection: _Projection, goal: Goal, rank: int) 
         return tried[-1][0] <= goal.target
 
     goal.search(reaches, min(rank, goal.degree))
-    error, fit = min(tried, key=lambda pair: (max(pair[0], goal.target), pair[1].degree))
-    goal.warn_if_missed(error, fit.degree)
-    return fit._recorded(problem, [error for error, _ in tried], error)
+    return goal.choose(problem, tried)

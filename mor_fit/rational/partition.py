@@ -37,7 +37,7 @@ def _mask(chosen: Array, length: int) -> Array:
         mask[chosen] = True
     except IndexError as error:
         raise ValueError(
-            f"partition must be a boolean mask of the {length} points, or indices into them: {error}"
+            f"partition must be a mask of the {length} points, or indices into them: {error}"
         ) from error
     return mask
 

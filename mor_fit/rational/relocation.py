@@ -8,59 +8,19 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import Array, ComplexArray
-from mor_fit.rational.common_poles import CommonPoles, fit_numerators, unexplained
+from mor_fit.arrays import ComplexArray
+from mor_fit.rational.common_poles import CommonPoles, fit_numerators
 from mor_fit.rational.entries import Family, essential_families
-from mor_fit.rational.goal import NEAR_ROUNDING, Goal, goal_for
-from mor_fit.rational.linalg import adjoint, flat, orthonormalize, triangle, unflat
-from mor_fit.rational.pole_basis import PoleBasis
+from mor_fit.rational.goal import NEAR_ROUNDING, ROUNDING, Goal, goal_for
+from mor_fit.rational.linalg import (
+    unflat,
+)
 from mor_fit.rational.problem import Problem
-from mor_fit.rational.starting_poles import check_poles, strongest_poles
+from mor_fit.rational.search_space import Space
+from mor_fit.rational.starting_poles import check_poles, spread_poles, strongest_poles
 
 _PATIENCE = 3
-
-
-class Space:
-    """The rational functions with the current poles, seen through each family's weights."""
-
-    def __init__(self, problem: Problem, families: list[Family], poles: ComplexArray) -> None:
-        self.real, self._families = problem.real, families
-        self.basis, self.rows = PoleBasis.on(problem.points, poles, problem.real)
-        self._weighted: dict[int, Array] = {}
-
-    @cached_property
-    def orthonormal(self) -> tuple[Array, Array]:
-        """Q and L with flat(rows) = L Q."""
-        return orthonormalize(flat(self.rows, self.real))
-
-    def residual(self) -> float:
-        """The norm of what the best numerators leave of the weighted functions."""
-        total = 0.0
-        for k, (functions, weights) in enumerate(self._families):
-            Q, targets = self._target_space(k), flat(functions * weights, self.real)
-            total += float(np.linalg.norm(targets - (targets @ adjoint(Q)) @ Q)) ** 2
-        return np.sqrt(total)
-
-    def misfit(self, multipliers: ComplexArray) -> Array:
-        """R such that ‖R c‖ is the `residual` of the functions times σ = c @ multipliers."""
-        return triangle(
-            piece
-            for k, (functions, weights) in enumerate(self._families)
-            for piece in unexplained(
-                functions * weights, multipliers, self._target_space(k), self.real
-            )
-        )
-
-    def _target_space(self, k: int) -> Array:
-        weights = self._families[k].weights
-        if k in self._weighted:
-            return self._weighted[k]
-        if (weights == 1).all():
-            return self.orthonormal[0]
-        Q = orthonormalize(flat(self.rows * weights, self.real))[0]
-        if (len(self._weighted) + 1) * Q.size < 2**24:
-            self._weighted[k] = Q
-        return Q
+_RIVAL_LEAD = 0.5
 
 
 class Iterate(NamedTuple):
@@ -93,8 +53,7 @@ class Relocation:
             best = self._lower(best)
         fit = fit_numerators(self.problem, best.poles, symmetric)
         error = self.problem.error(fit(self.problem.points))
-        self.goal.warn_if_missed(error, fit.degree)
-        return fit._recorded(self.problem, self.errors, error)
+        return self.goal.conclude(self.problem, fit, error, self.errors)
 
     @cached_property
     def _essentials(self) -> tuple[list[Family], float]:
@@ -102,24 +61,42 @@ class Relocation:
 
     def _iterate(self, poles: ComplexArray, most: int | None = None) -> Iterate:
         """The best iterate at one degree."""
-        families, left_out = self._essentials
         steps = min(self.iterations, most or self.iterations) if len(poles) else 0
-        best, idle = Iterate(np.inf, poles), 0
+        best, errors = Iterate(np.inf, poles), []
+        space = self._space(poles)
         for step in range(steps + 1):
-            space = Space(self.problem, families, self.place(poles))
-            error = float(np.hypot(space.residual(), left_out)) / self.problem.norm
-            self.errors.append(error)
-            # Near rounding, errors wander, so only a large gain is progress.
-            gain = self.stagnation if error > NEAR_ROUNDING else 0.5
-            idle = 0 if error < (1 - gain) * best.error else idle + 1
-            settled = step > 0 and abs(error - self.errors[-2]) < gain * error
-            if error < best.error:
-                best = Iterate(error, space.basis.poles)
-            stagnant = self.stagnation > 0 and (idle >= _PATIENCE or (settled and step > 1))
-            if step == steps or stagnant or error <= self.goal.target:
+            errors.append(self._error(space))
+            if errors[-1] < best.error:
+                best = Iterate(errors[-1], space.basis.poles)
+            if step == steps or self._has_converged(errors):
                 break
-            poles = self.relocate(space)
+            space = self._step(space)
+            if step == 0 and steps > 1 and np.isinf(poles).all():
+                # Over many decades, poles come in from infinity only a few at a time.
+                rival = self._step(self._space(spread_poles(self.problem, len(poles))))
+                space = rival if rival.residual < _RIVAL_LEAD * space.residual else space
+        self.errors += errors
         return best
+
+    def _space(self, poles: ComplexArray) -> Space:
+        return Space(self.problem, self._essentials[0], self.place(poles))
+
+    def _step(self, space: Space) -> Space:
+        return self._space(self.relocate(space))
+
+    def _error(self, space: Space) -> float:
+        return float(np.hypot(space.residual, self._essentials[1])) / self.problem.norm
+
+    def _has_converged(self, errors: list[float]) -> bool:
+        if errors[-1] <= max(ROUNDING, self.goal.tol or 0):
+            return True
+        if not self.stagnation or len(errors) < 3:
+            return False
+        if min(errors) < NEAR_ROUNDING:  # Here errors wander, so only a large gain is progress.
+            return errors[-1] > min(errors[:-1]) / 2
+        settled = abs(errors[-1] - errors[-2]) < self.stagnation * errors[-1]
+        earlier = min(errors[:-_PATIENCE], default=np.inf)
+        return settled or min(errors[-_PATIENCE:]) > (1 - self.stagnation) * earlier
 
     def _grow(self) -> Iterate:
         """Raise the degree until the tolerance is reached."""
@@ -152,8 +129,8 @@ class Relocation:
         return best
 
     def _numerical_degree(self, best: Iterate, target: float) -> int:
-        """Each spare pole adds a dimension to the multipliers σ that leave the data in the space."""
-        space = Space(self.problem, self._essentials[0], best.poles)
+        """Each spare pole gives one more σ for which σ F is still in the space."""
+        space = self._space(best.poles)
         multipliers = unflat(space.orthonormal[0], space.real)
         s = np.linalg.svd(space.misfit(multipliers), compute_uv=False)
         level = 10 * target * self.problem.norm / np.sqrt(len(self.problem.points))

@@ -11,6 +11,7 @@ from mor_fit.rational.barycentric import ScalarBarycentric
 from mor_fit.rational.entries import essential_families
 from mor_fit.rational.goal import goal_for
 from mor_fit.rational.greedy import interpolate
+from mor_fit.rational.linalg import random_directions
 from mor_fit.rational.problem import Problem, pose
 from mor_fit.rational.support_loewner import SupportLoewner
 from mor_fit.threads import one_blas_thread
@@ -218,7 +219,7 @@ def _direction(
     given: ArrayLike | None, argument: str, size: int, real: bool, rng: np.random.Generator
 ) -> ComplexArray:
     if given is None:
-        return rng.standard_normal(size) if real else rng.standard_normal(2 * size).view(complex)
+        return random_directions(rng, 1, size, real)[0]
     vector = complex_array(given, argument)
     if vector.shape != (size,) or not np.isfinite(vector).all() or not vector.any():
         raise ValueError(f"{argument} must be a finite vector of shape ({size},) that is not zero")

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from mor_fit.arrays import Array
-from mor_fit.rational.linalg import adjoint, orthonormalize
+from mor_fit.rational.linalg import adjoint, cholesky, orthonormalize
 
 _LEAST_INDEPENDENCE = 1e-4
 
@@ -18,10 +18,10 @@ class UpdatedQR:
 
     def __init__(self, height: int, width: int, dtype: type) -> None:
         # Rows of zeros keep the matrix tall. Pages that are never touched cost no memory.
-        self._Q = np.zeros((width, max(height, width)), dtype)  # transposed
-        self._S = np.zeros((width, width), dtype)
-        self._gram = np.zeros((width, width), dtype)
-        self._root = np.zeros((0, 0), dtype)  # the Gram matrix's Cholesky factor
+        self._Q: Array = np.zeros((width, max(height, width)), dtype)  # transposed
+        self._S: Array = np.zeros((width, width), dtype)
+        self._gram: Array = np.zeros((width, width), dtype)
+        self._root: Array = np.zeros((0, 0), dtype)  # the Gram matrix's Cholesky factor
         self._n = 0
 
     def update(self, lost_rows: slice, new_columns: Array) -> Array:
@@ -58,12 +58,12 @@ class UpdatedQR:
     def _factor_gram(self) -> None:
         n = self._n
         gram = self._gram[:n, :n]
-        potrf, pocon = scipy.linalg.get_lapack_funcs(("potrf", "pocon"), (gram,))
-        self._root, failed = potrf(gram)
-        if failed or pocon(self._root, 1.0)[0] < _LEAST_INDEPENDENCE:
+        root = cholesky(gram, _LEAST_INDEPENDENCE)
+        if root is None:
             self._Q[:n], L = orthonormalize(self._Q[:n])
             self._S[:n, :n] = L.T @ self._S[:n, :n]
-            gram[:] = self._root = np.eye(n, dtype=gram.dtype)
+            gram[:] = root = np.eye(n, dtype=gram.dtype)
+        self._root = root
 
 
 def _inner(basis: Array, vectors: Array) -> Array:

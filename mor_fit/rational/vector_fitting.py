@@ -12,7 +12,8 @@ from mor_fit.rational.common_poles import coordinates
 from mor_fit.rational.fit import RationalFit
 from mor_fit.rational.linalg import EPS, flat
 from mor_fit.rational.problem import Problem, pose
-from mor_fit.rational.relocation import Relocation, Space, goal_and_poles
+from mor_fit.rational.relocation import Relocation, goal_and_poles
+from mor_fit.rational.search_space import Space
 from mor_fit.rational.starting_poles import spread_poles
 from mor_fit.threads import one_blas_thread
 

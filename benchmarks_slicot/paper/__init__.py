@@ -1,0 +1,1 @@
+"""The experiments of Gosea and Güttel's paper, rerun."""

@@ -1,17 +1,183 @@
 """Models beside their reference, as labelled responses and errors."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
+from mor_fit import peaks
 from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.counterparts import as_counterpart, as_leader, check_shape
 from mor_fit.gains import largest_gain, ratio
+from mor_fit.progress import Progress
+from mor_fit.realization.split import split_unstable
+from mor_fit.sampling.arguments import check_band
+from mor_fit.sampling.response import samples_at, survey
+from mor_fit.sampling.sources import Source
 
 _CHANNELS = ("output", "input")
 _RESPONSE = (*_CHANNELS, "omega")
 _ROUNDING = 1e-14  # of the largest channel's peak: a channel below this is zero
+_PEAK_TOLERANCE = 1e-5
+_BERTH = 1e-3  # kept from a pole on the axis, relative to its frequency
+_AT_ZERO = 1e-5  # of the fastest pole: rounding scatters repeated integrators this far
+
+
+def compare(
+    reference: Any,
+    models: Mapping[str, Any],
+    omega: ArrayLike | None = None,
+    *,
+    band: tuple[float, float] | None = None,
+    dt: float | bool | None = None,
+) -> xr.Dataset:
+    """Evaluate several models beside a reference, with their errors.
+
+    Parameters
+    ----------
+    reference : StateSpace, TransferFunction, Descriptor, callable or samples
+        A callable needs `band` or `omega`.
+    models : dict
+        Maps names to systems or Reductions, of the reference's shape and timebase.
+    omega : array_like, optional
+        The frequencies in rad/s: always points, never limits. By default those of fixed samples,
+        or else a grid that resolves every resonance of the reference and of the models.
+    band : (float, float), optional
+        Keep to these limits, in rad/s.
+    dt : float or True, optional
+        The timebase of a callable, or of samples that carry none.
+
+    Returns
+    -------
+    xarray.Dataset
+        Complex `reference` over (`output`, `input`, `omega`), and for each `model`: `reduced`, its
+        response; `error`, the largest singular value of the difference at each frequency;
+        `channel_error`, each channel's peak error over its own peak; `peak_error`, the largest
+        `error`, with infinite frequency counted where the whole axis is known; and `rms_error`,
+        the root mean square over `omega` of the difference's Frobenius norm. The last two are
+        absolute.
+
+    See Also
+    --------
+    bode_plot : Draws the result.
+
+    Examples
+    --------
+    >>> import control, mor_fit
+    >>> lags = control.tf(10, [1, 11, 10])
+    >>> table = mor_fit.compare(lags, {"slow pole": control.tf(1, [1, 1])})
+    >>> round(table.peak_error.item(), 4)
+    0.0909
+    """
+    names = _model_names(models)
+    with Progress() as bar:
+        reference = as_leader(reference, models.values(), dt=dt, progress=bar, argument="reference")
+        edges = None if band is None else check_band(band, reference.timebase)
+        sources = [as_counterpart(m, reference, f"models[{k!r}]") for k, m in models.items()]
+        if reference.kind != "callable":  # which must be evaluated to tell its shape
+            _check_shapes(reference, [model for model in sources if model.kind != "callable"])
+        if omega is None:
+            omega = next((s.samples.omega for s in (reference, *sources) if s.samples), None)
+        if omega is None:
+            grid = _default_grid(reference, sources, edges)
+        else:
+            grid = samples_at(reference, omega, edges).omega
+        responses = [model.evaluate(grid) for model in sources]
+        _check_shapes(reference, sources)
+        table = _table(reference, grid, responses).assign_coords(model=names)
+    if omega is None and np.isinf(reference.timebase.top if edges is None else edges[1]):
+        at_infinity = [_error_at_infinity(reference, model) for model in sources]
+        table["peak_error"].values = np.fmax(table["peak_error"].values, at_infinity)
+    return table
+
+
+def _model_names(models: Any) -> list[str]:
+    if not isinstance(models, Mapping):
+        raise TypeError(
+            "models must be a dict that maps names to systems or Reductions, such as "
+            f"{{'order 10': result}}, not {type(models).__name__}."
+        )
+    names = [str(name) for name in models]
+    if not names or len(set(names)) < len(names):
+        raise ValueError(f"models needs at least one model, and distinct names; got {names}.")
+    return names
+
+
+def _check_shapes(reference: Source, models: list[Source]) -> None:
+    for model in models:
+        check_shape(model, reference.shape, reference)
+
+
+def _default_grid(
+    reference: Source, models: list[Source], band: tuple[float, float] | None
+) -> RealArray:
+    """Frequencies that resolve every system, and reach the top of each error."""
+    poles = [model.resolvent.poles for model in models if model.resolvent is not None]
+    omega = survey(reference, band, np.concatenate([[], *poles]).astype(complex)).omega
+    reach = band or (omega[0], omega[-1])
+    for model in models:
+        if model.resolvent is None:
+            omega = np.union1d(omega, survey(model, reach).omega)
+    _check_shapes(reference, models)
+    omega = _clear_of_undamped_poles(reference, omega)
+    omega = omega[np.isfinite(reference.evaluate(omega)).all(axis=(1, 2))]
+    if any(source.kind != "dense" for source in (reference, *models)):
+        return omega
+    tops = [_polished(reference, model, omega) for model in models]
+    return _clear_of_undamped_poles(reference, np.unique(np.concatenate(tops)))
+
+
+def _polished(reference: Source, model: Source, omega: RealArray) -> RealArray:
+    def error(omega: RealArray) -> RealArray:
+        return np.nan_to_num(largest_gain(reference.evaluate(omega) - model.evaluate(omega)))
+
+    return peaks.polished(error, omega, _PEAK_TOLERANCE)[0]
+
+
+def _clear_of_undamped_poles(reference: Source, omega: RealArray) -> RealArray:
+    """Next to such a pole even a model that shares it differs by a magnified rounding error."""
+    if reference.dense is None or reference.resolvent is None:
+        return omega
+    timebase, poles = reference.timebase, reference.resolvent.poles
+    kept = split_unstable(reference.dense, discrete=timebase.discrete, poles=poles).kept
+    kept_poles = peaks.in_rad_per_s(np.linalg.eigvals(kept.A), timebase)
+    rates = np.abs(peaks.in_rad_per_s(poles, timebase))
+    zero = _AT_ZERO * max(rates.max(initial=0), timebase.top if timebase.discrete else 0)
+    gaps = np.abs(1j * omega[:, None] - kept_poles)
+    clear = np.all(gaps >= _BERTH * np.abs(kept_poles), axis=1)
+    if (integrators := np.sum(np.abs(kept_poles) <= zero)) > 0:
+        others = np.sort(rates)[integrators:]
+        clear &= omega >= (1e-2 * others[0] if others.size else np.finfo(float).tiny)
+    return omega[clear] if clear.any() else omega
+
+
+def _table(reference: Source, omega: RealArray, responses: list[ComplexArray]) -> xr.Dataset:
+    values = reference.evaluate(omega)
+    signals: dict[str, Any] = {"inputs": reference.inputs, "outputs": reference.outputs}
+    dt, sampled = reference.timebase.dt, reference.samples is not None
+    tables = []
+    for response in responses:
+        table = response_dataset(omega, values, response, dt=dt, sampled=sampled, **signals)
+        # NaN marks a pole of the model at a frequency where the reference is finite.
+        error, squares = table["error"].values, np.abs(values - response) ** 2
+        at_pole = np.isnan(error).any()
+        peak, rms = (np.inf,) * 2 if at_pole else (error.max(), np.sqrt(squares.sum() / len(omega)))
+        table["peak_error"] = (), peak, {"long_name": "peak error"}
+        table["rms_error"] = (), rms, {"long_name": "RMS error"}
+        tables.append(table)
+    varying = [name for name in tables[0].data_vars if name != "reference"]
+    return xr.concat(tables, "model", varying, coords="minimal", compat="override", join="exact")
+
+
+def _error_at_infinity(reference: Source, model: Source) -> float:
+    """NaN where it is not known."""
+    if reference.feedthrough is not None and model.feedthrough is not None:
+        return float(largest_gain((reference.feedthrough - model.feedthrough)[None])[0])
+    pairs = (reference, model), (model, reference)
+    unbounded = any(one.improper and other.feedthrough is not None for one, other in pairs)
+    return np.inf if unbounded else np.nan
 
 
 def response_dataset(
@@ -30,7 +196,7 @@ def response_dataset(
     """
     with np.errstate(invalid="ignore"):
         difference = reference - reduced
-    timebase = {"dt": float(dt)}
+    timebase = {"dt": float(dt)} | ({"dt_unspecified": 1} if dt is True else {})
     variables: dict[str, Any] = {
         "reference": (_RESPONSE, reference.transpose(1, 2, 0), timebase),
         "reduced": (_RESPONSE, reduced.transpose(1, 2, 0), timebase),

@@ -1,0 +1,211 @@
+"""`design_loop`: reduce, design and check at rising orders."""
+
+import inspect
+import numbers
+import warnings
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import control
+import numpy as np
+
+from mor_fit.counterparts import check_shape, system_of
+from mor_fit.exceptions import DesignError, FitWarning, warn
+from mor_fit.loop.check import as_controller, as_loop_part, check_sources, check_unstable_poles
+from mor_fit.loop.verdict import LoopCheck
+from mor_fit.progress import Progress
+from mor_fit.reduction import reduce
+from mor_fit.result import Reduction
+from mor_fit.sampling.sources import Source, as_source
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Attempt:
+    """What happened at one order. What was not reached is None.
+
+    Attributes
+    ----------
+    order : int
+        As asked for.
+    reduction : Reduction or None
+    controller : system or None
+    check : LoopCheck or None
+    error : Exception or None
+        Why `reduce` refused this order, or what `design` raised.
+    """
+
+    order: int
+    reduction: Reduction | None = None
+    controller: Any = None
+    check: LoopCheck | None = None
+    error: Exception | None = None
+
+    def __repr__(self) -> str:
+        if self.check is None:
+            stage = "not reduced" if self.reduction is None else "design failed"
+            text = " ".join(str(self.error).split())
+            return f"order {self.order}: {stage}: {type(self.error).__name__}: {text}"
+        check = self.check
+        return (
+            f"order {self.order}: ν-gap {check.nu_gap:.3g}, margin {check.margin:.3g}, critical "
+            f"frequency {check.critical_frequency:.4g} rad/s: {check.reason}"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopDesign:
+    """The first certified design of `design_loop`.
+
+    Attributes
+    ----------
+    controller : system
+        As `design` returned it.
+    reduction : Reduction
+        The model that it was designed on.
+    check : LoopCheck
+        Its certificate.
+    attempts : tuple
+        Every order tried, this one last. Each has `order`, `reduction`, `controller`, `check` and
+        `error`, which are None where they do not apply.
+    """
+
+    controller: Any
+    reduction: Reduction
+    check: LoopCheck
+    attempts: tuple[Attempt, ...]
+
+    def __repr__(self) -> str:
+        tried = ", ".join(str(attempt.order) for attempt in self.attempts)
+        return f"Designed on {self.reduction.order} states (tried {tried}).\n{self.check!r}"
+
+
+def design_loop(
+    plant: Any,
+    design: Callable[[control.StateSpace], Any],
+    *,
+    orders: Iterable[int],
+    **options: Any,
+) -> LoopDesign:
+    """Design a controller on ever larger reduced models, until one is certified for the plant.
+
+    The plant's samples are shared by all orders: no frequency is evaluated twice. Only the
+    warnings of the order that is returned are issued.
+
+    Parameters
+    ----------
+    plant : StateSpace, TransferFunction, Descriptor, callable or samples
+        The full plant.
+    design : callable
+        Takes a reduced `control.StateSpace` and returns a controller for negative feedback. If it
+        raises an exception, the next order is tried.
+    orders : iterable of int
+        The numbers of states to try, from the lowest up. Those that `reduce` refuses, as too few
+        for the plant's unstable poles, are passed over.
+    **options
+        The keywords of `reduce`, and `unstable_poles` for `check_loop`. A `band` steers the
+        reduction, but the check covers all that is known of the plant.
+
+    Returns
+    -------
+    LoopDesign
+        With `controller`, `reduction` and `check`.
+
+    Raises
+    ------
+    DesignError
+        If no order is certified. It says how close each came, and keeps the `attempts`.
+
+    See Also
+    --------
+    check_loop : The certificate.
+    """
+    if not callable(design) or isinstance(design, control.InputOutputSystem):
+        raise TypeError(
+            "design must be a function that takes a reduced system and returns a controller, not "
+            f"{type(design).__name__}. To check a controller that you have, use check_loop."
+        )
+    rising = _checked_orders(orders)
+    unstable = options.pop("unstable_poles", None)
+    check_unstable_poles(unstable)
+    _check_keywords(options)
+    where = {name: options.pop(name, None) for name in ("dt", "executor")}
+    source = as_source(system_of(plant), argument="plant", **where)
+    attempts: list[Attempt] = []
+    for order in rising:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            last = _attempt(source, design, order, options, unstable)
+        attempts.append(last)
+        if last.reduction is not None and last.check is not None and last.check.certified:
+            _reissue(caught)
+            return LoopDesign(last.controller, last.reduction, last.check, tuple(attempts))
+    lines = "".join(f"\n  {attempt!r}" for attempt in attempts)
+    raise DesignError(
+        f"No order gave a certified design. Try higher orders, or a more robust design.{lines}",
+        attempts,
+    ) from attempts[-1].error
+
+
+def _checked_orders(orders: Any) -> list[int]:
+    cure = "Give numbers of states, such as orders=range(4, 21, 2)."
+    if isinstance(orders, numbers.Integral):
+        orders = [orders]
+    if not np.iterable(orders):
+        raise TypeError(f"orders must be a list of whole numbers, not {orders!r}. {cure}")
+    orders = list(orders)
+    if not orders:
+        raise ValueError(f"orders is empty. {cure}")
+    for order in orders:
+        if isinstance(order, bool) or not isinstance(order, numbers.Real):
+            raise TypeError(f"orders must hold whole numbers, not {order!r}. {cure}")
+        if order < 0 or not float(order).is_integer():
+            raise ValueError(f"orders must hold whole numbers, 0 or more, not {order}. {cure}")
+    return sorted({int(order) for order in orders})
+
+
+def _check_keywords(options: dict[str, Any]) -> None:
+    known = list(inspect.signature(reduce).parameters)[2:]
+    for name in options:
+        if name not in known:
+            raise TypeError(
+                f"design_loop has no option {name!r}. It takes orders, unstable_poles, "
+                f"{', '.join(known)}."
+            )
+
+
+def _attempt(
+    plant: Source,
+    design: Callable[[control.StateSpace], Any],
+    order: int,
+    options: dict[str, Any],
+    unstable: int | None,
+) -> Attempt:
+    try:
+        reduction = reduce(plant, order, **options)
+    except ValueError as error:
+        if "order" not in str(error):  # then every other order would be refused too
+            raise
+        return Attempt(order, error=error)
+    attempt = Attempt(order, reduction)
+    model = as_loop_part(reduction, plant, "reduced")
+    try:
+        attempt = replace(attempt, controller=design(reduction.system.copy(reduction.system.name)))
+        controller = as_controller(attempt.controller, plant, model.shape)
+        check_shape(controller, (plant.shape[1], plant.shape[0]), plant)
+    except Exception as error:  # the user's design may fail in any way
+        return replace(attempt, error=error)
+    omega = None if plant.kind == "samples" else options.get("omega")
+    band = options.get("band") if plant.kind == "callable" and omega is None else None
+    with Progress(options.get("progress")) as bar:
+        plant.progress = bar
+        check = check_sources(plant, model, controller, omega, band, unstable)
+    return replace(attempt, check=check)
+
+
+def _reissue(caught: list[warnings.WarningMessage]) -> None:
+    for item in caught:
+        if item.category is FitWarning:
+            warn(str(item.message))
+        else:
+            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)

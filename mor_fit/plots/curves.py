@@ -1,0 +1,133 @@
+"""What to draw of a response: its phases, its readable range, and enough of its points."""
+
+import numpy as np
+
+from mor_fit.arrays import Array, ComplexArray, RealArray
+
+_DEPTH = 1e-11  # below this share of its peak a curve is mostly rounding
+_BENDING = 0.04  # a slope this far from its asymptote: about a decade from the outermost pole
+_COLUMNS = 1_000  # more than a panel has pixels across
+_FIRST_PHASE = -np.pi / 4  # so that a double integrator starts at −180° and a zero at +90°
+_ERRATIC = 0.02  # the share of quarter-turn steps at which a measured phase is noise
+
+
+def drawable(omega: RealArray) -> Array:
+    """The positions, by rising frequency, that a logarithmic axis can show."""
+    rows = np.flatnonzero(np.isfinite(omega) & (omega > 0))
+    if rows.size == 0:
+        raise ValueError(
+            "response has no frequency above 0, so a logarithmic axis has nothing to show. "
+            "Evaluate it at positive frequencies."
+        )
+    return rows[np.argsort(omega[rows], kind="stable")]
+
+
+def peak(sizes: RealArray) -> float:
+    """The largest finite size, or 0."""
+    return float(np.max(sizes, initial=0, where=np.isfinite(sizes)))
+
+
+def phases(traces: ComplexArray, *, sampled: bool, wrap: bool | float) -> RealArray:
+    """The phases of (reference, *models), each (N,), in radians, all on the reference's branch.
+
+    `wrap` is python-control's `wrap_phase`, with a number in radians.
+    """
+    angles = np.array([_angle(trace) for trace in traces])
+    if wrap is True:
+        return _wrapped(angles)
+    guide = _unwrapped(angles[_guide(traces, angles) if sampled else 0])
+    if wrap is not False:
+        guide += 2 * np.pi * np.maximum(0, np.ceil((wrap - guide) / (2 * np.pi)))
+    return guide + _wrapped(angles - guide)
+
+
+def _angle(trace: ComplexArray) -> RealArray:
+    sizes = np.abs(trace)
+    return np.where(np.isfinite(sizes) & (sizes > _DEPTH * peak(sizes)), np.angle(trace), np.nan)
+
+
+def _wrapped(angles: RealArray) -> RealArray:
+    return (angles + np.pi) % (2 * np.pi) - np.pi
+
+
+def _unwrapped(angles: RealArray) -> RealArray:
+    """A continuous phase, carried across the frequencies where there is none."""
+    known = np.flatnonzero(np.isfinite(angles))
+    if known.size == 0:
+        return np.zeros(len(angles))
+    phase = np.unwrap(angles[known])
+    phase -= 2 * np.pi * np.round((phase[0] - _FIRST_PHASE) / (2 * np.pi))
+    return np.interp(np.arange(len(angles)), known, phase)
+
+
+def _guide(traces: ComplexArray, angles: RealArray) -> int:
+    """Which trace to unwrap. Noise would unwrap into a random walk: then the closest model."""
+    leaps = np.abs(_wrapped(np.diff(angles[0]))) > np.pi / 2
+    if len(traces) == 1 or leaps.sum() <= _ERRATIC * leaps.size:
+        return 0
+    return 1 + int(np.nansum(np.abs(traces[1:] - traces[0]), axis=1).argmin())
+
+
+def active_band(omega: RealArray, curves: Array, marks: RealArray) -> tuple[float, float]:
+    """The range of `omega` without the long straight asymptotes of `curves`, which is (k, N).
+
+    Each of `marks`, which is (l, N), keeps a point near its peak in view.
+    """
+    bends = np.flatnonzero(np.any([_bends(omega, curve) for curve in curves], axis=0))
+    if bends.size == 0:
+        return full_band(omega)
+    first, last = bends[0], bends[-1] + 1
+    for mark in marks:
+        high = np.flatnonzero(mark >= 0.8 * peak(mark))
+        if high.size:
+            first, last = min(first, high[-1]), max(last, high[0])
+    # Less than a decade is not worth cutting, and may be the very range that was asked for.
+    low = omega[first] if omega[first] > 10 * omega[0] else omega[0]
+    top = omega[last] if omega[last] < omega[-1] / 10 else omega[-1]
+    return float(low), float(top)
+
+
+def full_band(omega: RealArray) -> tuple[float, float]:
+    """The whole range of `omega`, widened if it is a single frequency."""
+    low, high = float(omega[0]), float(omega[-1])
+    return (low, high) if low < high else (low / 2, high * 2)
+
+
+def _bends(omega: RealArray, curve: Array) -> Array:
+    """Which gaps have a log–log slope unlike those at both ends of the curve."""
+    sizes = np.abs(curve)
+    curve = np.where(np.isfinite(sizes) & (sizes > _DEPTH * peak(sizes)), curve, np.nan)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        slopes = np.log(curve[1:] / curve[:-1]) / np.log(omega[1:] / omega[:-1])
+    known = slopes[np.isfinite(slopes)]
+    if known.size == 0:
+        return np.zeros(len(slopes), bool)
+    begun = np.logical_or.accumulate(np.abs(slopes - known[0]) > _BENDING)
+    unfinished = np.logical_or.accumulate(np.abs(slopes - known[-1])[::-1] > _BENDING)[::-1]
+    return begun & unfinished
+
+
+def gain_range(leading: RealArray, others: RealArray | None = None) -> tuple[float, float] | None:
+    """Limits for the gains `leading`; `others` may add their peaks and a decade below."""
+    leading = leading[np.isfinite(leading) & (leading > 0)]
+    if leading.size == 0:
+        return None if others is None else gain_range(others)
+    low, high = max(leading.min(), _DEPTH * leading.max()), leading.max()
+    if others is not None and (more := gain_range(others)):
+        low, high = np.clip(more[0], low / 10, low), max(high, more[1])
+    return float(low), float(high)
+
+
+def thinned(omega: RealArray, curve: RealArray) -> Array:
+    """The positions worth drawing: in each sliver of the axis, the lowest and the highest."""
+    if len(omega) <= 4 * _COLUMNS:
+        return np.arange(len(omega))
+    edges = np.geomspace(omega[0], omega[-1], _COLUMNS + 1)[:-1]
+    starts = np.unique(np.searchsorted(omega, edges))
+    counts = np.diff(starts, append=len(omega))
+    kept = [np.array([0, len(omega) - 1])]
+    for extreme in (np.fmin, np.fmax):
+        hits = np.flatnonzero(curve == np.repeat(extreme.reduceat(curve, starts), counts))
+        firsts = np.searchsorted(hits, starts)
+        kept.append(hits[firsts[firsts < len(hits)]])
+    return np.unique(np.concatenate(kept))

@@ -11,6 +11,8 @@ import numpy as np
 from mor_fit import rational
 from mor_fit.arrays import ComplexArray
 from mor_fit.rational.capacity import highest_degree
+from mor_fit.rational.problem import pose
+from mor_fit.rational.starting_poles import spread_poles
 from mor_fit.realization.target import Target
 
 Fitter = Callable[..., Any]
@@ -25,6 +27,7 @@ METHODS: dict[str, Fitter] = {
 }
 
 _ENTRYWISE_WEIGHTS = (rational.vector_fit, rational.rkfit, rational.set_valued_aaa)
+_FAR = 1e7  # times the top frequency: the loss to the pole and to cancellation are then alike
 _OWN_STATES = (rational.loewner, rational.block_aaa)
 
 
@@ -59,15 +62,29 @@ class Method:
         if "weights" in accepted and np.any(weights != 1):
             entrywise = self.fitter in _ENTRYWISE_WEIGHTS and weights[0].size > 1
             keywords["weights"] = weights if entrywise else weights.max(axis=(1, 2))
+        if self.fitter is rational.rkfit:
+            # From infinity, poles take many iterations to reach sharp resonances decades apart.
+            keywords["poles"] = spread_poles(pose(target.points, target.values, None, True), degree)
         return self.fitter(target.points, target.values, degree, real=True, **keywords)
-
-    def poles(self, target: Target, degree: int) -> ComplexArray:
-        poles = np.asarray(self.fit(target, degree).poles(), complex)
-        return poles[np.isfinite(poles)]
 
     @staticmethod
     def _usable(target: Target) -> ComplexArray:
         return np.isfinite(target.points) & target.fit_weights.any(axis=(1, 2))
+
+
+def poles_of(fit: Any, target: Target) -> ComplexArray:
+    """The fit's poles. Those at infinity, which make it grow, are given as far away but finite."""
+    poles = np.asarray(fit.poles(), complex)
+    poles, top = poles[np.isfinite(poles)], target.reach[1]
+    if np.isinf(target.frequencies[-1]):
+        return poles
+    with np.errstate(all="ignore"):
+        near, far = (np.linalg.norm(fit(np.array([k * top + 0j]))) for k in (1e2, 1e4))
+        growth = np.nan_to_num(np.log10(far / near) / 2, posinf=0, neginf=0)
+    missing = round(min(growth, 4)) - int(np.sum(np.abs(poles) > 1e3 * top))
+    if missing <= 0:
+        return poles
+    return np.append(poles, -top * _FAR ** (1 / missing) * np.arange(1, missing + 1))
 
 
 def check_method(method: Any, seed: int) -> list[Method]:

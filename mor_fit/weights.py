@@ -41,15 +41,25 @@ class Weights:
         A frequency where a weight is not finite gets none.
         """
         with np.errstate(all="ignore"):
-            entries = self._entries(omega, part, whole)
-            left, right = self._sides(omega, whole)
+            left, right = (None, None) if self.sides is None else (f(omega) for f in self.sides)
+            if self.loop is not None:
+                G, K = _finite(whole), _finite(self.loop(omega))
+                outer, inner = _sensitivity(G @ K), _sensitivity(K @ G)
+                part = whole = outer @ G  # the caller's weight is on the closed loop
+                if left is not None:
+                    left, right = left @ outer, inner @ right
+                elif self.named or self.entries:
+                    left, right = outer, inner
+                else:
+                    left, right = outer, _both_closed_loops(whole, inner, K)
+            entries = _finite(self._entries(omega, part, whole))
         if left is None or right is None:
-            return Weighting(_finite(entries))
+            return Weighting(entries)
         left, right = _finite(left), _finite(right)
         if whole[0].size == 1:
             gains = np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=2)
-            return Weighting(_finite(entries) * gains[:, None])
-        return Weighting(_finite(entries), left, right)
+            return Weighting(entries * gains[:, None])
+        return Weighting(entries, left, right)
 
     def _entries(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> RealArray:
         if self.named == "channels":
@@ -60,15 +70,6 @@ class Weights:
             seen = (sizes > 0) & (_reciprocal_peaks(sizes) > 0)
             return np.where(seen, 1 / np.maximum(sizes, floors), 0)
         return np.ones((len(omega), 1, 1)) if self.entries is None else np.abs(self.entries(omega))
-
-    def _sides(self, omega: RealArray, whole: ComplexArray) -> tuple[Array | None, Array | None]:
-        outer = None if self.sides is None else (self.sides[0](omega), self.sides[1](omega))
-        if self.loop is None:
-            return outer or (None, None)
-        left, rights = _loop_sides(_finite(whole), _finite(self.loop(omega)))
-        if outer is not None:
-            left, rights = outer[0] @ left, [right @ outer[1] for right in rights[:1]]
-        return left, np.concatenate(rights, axis=2)
 
 
 def check_weights(weight: Any, loop: Any, source: Source, omega: RealArray | None) -> Weights:
@@ -118,16 +119,20 @@ def check_weights(weight: Any, loop: Any, source: Source, omega: RealArray | Non
     return Weights(**found, poles=tuple(poles))
 
 
-def _loop_sides(G: ComplexArray, K: ComplexArray) -> tuple[ComplexArray, list[ComplexArray]]:
+def _sensitivity(open_loop: ComplexArray) -> ComplexArray:
+    return np.linalg.pinv(np.eye(open_loop.shape[1]) + open_loop, rtol=1e-18)
+
+
+def _both_closed_loops(closed: ComplexArray, inner: ComplexArray, K: ComplexArray) -> ComplexArray:
     """To first order, an error E in G moves S G by S E Sᵢ, and T = S G K by S E Sᵢ K.
 
     S = (I + GK)⁻¹ and Sᵢ = (I + KG)⁻¹. The second map is scaled to the peak of the first, so that
     both are kept equally accurate whatever the units of K.
     """
-    S = np.linalg.pinv(np.eye(G.shape[1]) + G @ K, rtol=1e-18)
-    inner = np.linalg.pinv(np.eye(G.shape[2]) + K @ G, rtol=1e-18)
-    closed, complementary = largest_gain(S @ G).max(), largest_gain(S @ G @ K).max()
-    return S, [inner, inner @ K * (closed / complementary if complementary > 0 else 0)]
+    peak = largest_gain(closed @ K).max()
+    return np.concatenate(
+        [inner, inner @ K * (largest_gain(closed).max() / peak if peak else 0)], 2
+    )
 
 
 def _finite(values: Array) -> Array:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.methods import Method
+from mor_fit.methods import Method, poles_of
 from mor_fit.pipeline.close_fit import fit_common_poles
 from mor_fit.rational.state_space import Realization
 from mor_fit.realization.balancing import compact
@@ -26,7 +26,7 @@ def fit_alone(method: Method, target: Target, order: int, stable: bool) -> Trunc
         fit = method.fit(target, degree + 1)
     system = None if method.common_poles else _own_realization(fit, target, stable)
     if system is None:
-        poles = np.asarray(fit.poles(), complex)
+        poles = poles_of(fit, target)
         model = fit_common_poles(admissible(poles, target.reach, stable), target)[0]
         system = compact(model, max(len(model.b), 2 * order + 100))
     return Truncations(system, target, stable)

@@ -1,17 +1,43 @@
 """Telling noise from dynamics by what a fit leaves over."""
 
 import numpy as np
+import scipy.optimize
 
 from mor_fit.arrays import ComplexArray
 from mor_fit.realization.target import Target
 
 _LAGS = (1, 2, 3)
+_LEAST_SLACK = 1.04
+_DELAY_TURNS = 10  # of the phase: more than poles alone are likely to give
 
 
 def unbiased_error(misfit: ComplexArray, target: Target, parameters: int) -> float:
     """The least-squares error, with what the parameters are bound to absorb given back."""
     numbers = 2 * np.count_nonzero(np.broadcast_to(target.fit_weights, misfit.shape))
     return target.as_squares().norm(misfit) * np.sqrt(numbers / max(1, numbers - parameters))
+
+
+def noise_ceiling(misfit: ComplexArray, target: Target, unbiased: float) -> float:
+    """The largest least-squares error that noise alone explains, given a fit that has reached it.
+
+    Noise often grows with the response. A few samples at the peaks then hold most of it, and a
+    fit absorbs those, so its variance is modelled as a + b |G|² and estimated from all samples.
+    """
+    errors, sizes = _weighted(misfit, target), np.abs(_weighted(target.values, target)) ** 2
+    roughness = np.abs(np.diff(errors, 2, axis=0)) ** 2 / 6
+    if not roughness.any():
+        return _LEAST_SLACK * unbiased
+    floor = np.abs(_weighted(np.ones_like(misfit), target)) ** 2
+    terms = np.stack([floor / floor.mean(), sizes / sizes.mean()], axis=-1)
+    inner, observed = terms[1:-1].reshape(-1, 2), roughness.ravel() / roughness.mean()
+    amounts = np.array([0.5, 0.5])
+    for _ in range(8):  # maximum likelihood: a squared error scatters in proportion to its mean
+        scale = np.maximum(inner @ amounts, 1e-12)
+        amounts = scipy.optimize.nnls(inner / scale[:, None], observed / scale)[0]
+    variances = terms @ amounts * roughness.mean()
+    level = max(unbiased, np.sqrt(variances.sum()))
+    scatter = np.linalg.norm(variances) / max(variances.sum(), 1e-300)
+    return float(level * max(_LEAST_SLACK, np.sqrt(1 + 2 * scatter)))
 
 
 def correlation(misfit: ComplexArray, target: Target) -> float:
@@ -25,6 +51,16 @@ def is_white(misfit: ComplexArray, target: Target) -> bool:
     errors = _weighted(misfit, target)
     products = np.concatenate([(errors[:-lag].conj() * errors[lag:]).real for lag in _LAGS])
     return bool(products.sum() <= 2.5 * np.linalg.norm(products))
+
+
+def looks_delayed(values: ComplexArray) -> bool:
+    """Whether the phase turns many times while the magnitude hardly ripples, as noise's would."""
+    channel = values.reshape(len(values), -1)
+    channel = channel[:, np.abs(channel).sum(axis=0).argmax()]
+    channel = channel[channel != 0]
+    steps = np.log(channel[1:] / channel[:-1])
+    turning = np.abs(steps.imag).sum()
+    return bool(turning > 2 * np.pi * _DELAY_TURNS and turning > 4 * np.abs(steps.real).sum())
 
 
 def _weighted(misfit: ComplexArray, target: Target) -> ComplexArray:

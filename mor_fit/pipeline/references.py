@@ -71,19 +71,17 @@ class Dense:
         return self._at(np.union1d(nu, _error_peaks(system, self._at(_doubled(nu)))))
 
     def audit(self, system: Realization, target: Target) -> tuple[Target, bool]:
-        fine = self._at(_doubled(self._resolving(system, target)))
+        fine = self._at(self._resolving(system, target))
+        for _ in range(4):
+            seen, fine = fine.error(system), self._at(_doubled(fine.frequencies))
+            if fine.error(system) <= 1.03 * seen:
+                break
         for _ in range(2 if fine.peak else 0):
             fine = self._at(np.union1d(fine.frequencies, _error_peaks(system, fine)))
         return fine, True
 
     def _first_grid(self) -> RealArray:
-        return grids.band_grid(self.poles, self.problem.warped_band, self._step())
-
-    def _step(self) -> float:
-        """Finer over a band so narrow that it would get only a handful of samples."""
-        low, high = self.problem.warped_band
-        width = np.log(high / low) if low > 0 else np.inf
-        return min(_STEP[self.problem.norm], width / 60)
+        return grids.band_grid(self.poles, self.problem.warped_band, _STEP[self.problem.norm])
 
     def _resolving(self, system: Realization, target: Target) -> RealArray:
         poles = np.linalg.eigvals(system.A).astype(complex)
@@ -122,7 +120,7 @@ class Explored(Dense):
         nu = self.surrogate.nu
         if nu[0] == 0:
             nu = np.union1d(nu, [nu[1] / 100])
-        return grids.refined(nu, self.poles, self._step())
+        return grids.refined(nu, self.poles, _STEP[self.problem.norm])
 
     def _values(self, nu: RealArray) -> ComplexArray:
         known = self.surrogate.nu
@@ -171,9 +169,9 @@ def _error_peaks(system: Realization, target: Target) -> RealArray:
 
 
 def _weight_jumps(target: Target) -> RealArray:
-    """The gaps across which a weight changes faster than a power of frequency would."""
+    """The gaps across which a weight changes too much to be resolved."""
     nu, weights = target.frequencies, np.linalg.norm(target.weighting.envelope(), axis=(1, 2))
     with np.errstate(all="ignore"):
         jumps = np.abs(np.diff(np.log(weights)))
-        steep = jumps > np.maximum(np.log(_WEIGHT_JUMP), 0)
+        steep = jumps > np.log(_WEIGHT_JUMP)
     return steep & np.isfinite(jumps) & (nu[:-1] > 0) & np.isfinite(nu[1:])

@@ -5,20 +5,20 @@ from typing import Any
 import control
 import numpy as np
 
-from mor_fit.arrays import ComplexArray
 from mor_fit.comparison import response_dataset
 from mor_fit.exceptions import warn
+from mor_fit.pipeline.noise import looks_delayed
 from mor_fit.pipeline.options import Goal
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.solver import Solution
 from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.realization.pins import pinned
 from mor_fit.realization.resonances import sparsely_sampled
 from mor_fit.realization.stability import is_stable
 from mor_fit.realization.target import ROUNDING, Target
 from mor_fit.result import Reduction
 from mor_fit.sampling.samples import Samples
 
-_DELAY_TURNS = 10  # of the phase, one way: more than poles alone are likely to give
 _NOT_NOISE = 0.5  # samples that are this much noise have no model in them
 
 
@@ -71,7 +71,7 @@ def warn_of_doubts(
             f"The tolerance {goal.tol:.3g} was missed: the error is {result.error:.3g} with "
             f"{result.order} states. {_likely_cause(solution, goal)}"
         )
-    elif result.error > _NOT_NOISE and _looks_delayed(solution.target.values):
+    elif result.error > _NOT_NOISE and looks_delayed(solution.target.values):
         warn(f"The error is {result.error:.3g}. {_likely_cause(solution, goal)}")
     if fixed and (where := sparsely_sampled(solution.system, solution.target)).size:
         listed = ", ".join(f"{omega:.5g}" for omega in problem.omega(where)[:6])
@@ -82,7 +82,7 @@ def warn_of_doubts(
 
 
 def _likely_cause(solution: Solution, goal: Goal) -> str:
-    if _looks_delayed(solution.target.values):
+    if looks_delayed(solution.target.values):
         return (
             "A long delay is the likely cause: it takes about two states for each turn of the "
             "phase. Take the delay out and model it apart, or narrow the band."
@@ -94,23 +94,16 @@ def _likely_cause(solution: Solution, goal: Goal) -> str:
     return "More states brought nothing: loosen tol, narrow the band, or try another method."
 
 
-def _looks_delayed(values: ComplexArray) -> bool:
-    """Whether the phase turns many times while the magnitude hardly ripples."""
-    channel = values.reshape(len(values), -1)
-    channel = channel[:, np.abs(channel).sum(axis=0).argmax()]
-    channel = channel[channel != 0]
-    steps = np.log(channel[1:] / channel[:-1])
-    turning = np.abs(steps.imag).sum()
-    return bool(turning > 2 * np.pi * _DELAY_TURNS and turning > 4 * np.abs(steps.real).sum())
-
-
 def _in_timebase(system: Realization, problem: Problem, judged: Target) -> Realization:
-    """The model in the source's timebase, with rounding kept from its stability and its D."""
+    """The model in the source's timebase, with rounding kept from its stability and its pins."""
     converted = problem.timebase.from_continuous(system)
     if problem.timebase.discrete and system.order and is_stable(system):
         radius = np.abs(np.linalg.eigvals(converted.A)).max()
         converted = converted._replace(A=converted.A * min(1, (1 - 1e-14) / max(radius, 0.5)))
-    if problem.feedthrough is not None:
-        return converted._replace(D=problem.feedthrough)
+    if problem.timebase.discrete:
+        pins = tuple(pin._replace(point=np.inf if pin.point else 1.0) for pin in problem.pins)
+        converted = pinned(converted, pins)
+    if problem.pins:
+        return converted
     rounding = 0.1 * ROUNDING * np.abs(judged.values).min(axis=0)
     return converted._replace(D=np.where(np.abs(converted.D) <= rounding, 0, converted.D))

@@ -19,8 +19,7 @@ from mor_fit.realization.truncation import Truncations
 
 _MARGIN = 0.99  # of a tolerance, for what a finer grid may still find
 _WORST_ROUNDING = 1e-9  # a close fit no better than this has not reproduced the source
-_AT_NOISE = 1.04
-_NEAR_NOISE = 1.5  # is as good, if what is left is white
+_NEAR_NOISE = 1.4  # is as good, if what is left is white
 _HOPELESS = 0.5
 
 
@@ -64,6 +63,8 @@ class Solver:
         level = self.close.noise
         if level is not None and self.close.error > wanted / _NEAR_NOISE:
             return self._at_noise(level, wanted)
+        if self._futile:
+            return self._draft(order)
         reachable = wanted if self.close.error < wanted else 1.1 * self.close.error
         return self._finished(self._within(_MARGIN * reachable), _MARGIN * wanted)
 
@@ -124,7 +125,7 @@ class Solver:
             misfit = self.target.misfit(system)
             error = noise.unbiased_error(misfit, self.target, order * sum(self.target.shape))
             white = error <= _NEAR_NOISE * level and noise.is_white(misfit, self.target)
-            return white or error <= _AT_NOISE * level or self._draft(order).error <= wanted
+            return white or error <= level or self._draft(order).error <= wanted
 
         high = max(self.lowest, min(self.goal.order, self.close.cuts.fit.order))
         near = orders.fewest(
@@ -150,9 +151,14 @@ class Solver:
             self._drafts[order] = self._checked(draft, good_enough)
         return self._drafts[order]
 
+    @property
+    def _futile(self) -> bool:
+        """Whether a tolerance is so far out of reach that optimising would only take time."""
+        hopeless = self.goal.tol is not None and self.close.error > _HOPELESS * self.target.size
+        return hopeless and self.close.noise is None
+
     def _worth_refining(self, order: int) -> bool:
-        futile = self.goal.tol is not None and self.close.error > _HOPELESS * self.target.size
-        return self.refine and order > 0 and not (futile and self.close.noise is None)
+        return self.refine and order > 0 and not self._futile
 
     def _starts(self, order: int) -> list[Realization]:
         starts = self.close.cuts.starts(order)

@@ -86,6 +86,8 @@ def with_constant(basis: ComplexArray) -> ComplexArray:
 def state_responses(system: Realization, points: ComplexArray) -> ComplexArray:
     """(sI − A)⁻¹ B, shaped (N, n, m)."""
     A, B, _, _ = system
+    if system.order == 0:
+        return np.zeros((len(points), *B.shape), complex)
     return Resolvent(Realization(A, B, np.eye(len(A)), np.zeros_like(B)))(points)
 
 

@@ -26,7 +26,7 @@ def tamed(system: Realization, target: Target, allowed: float = 0.0) -> Realizat
     if model is None:
         return system
     start = current = Iterate.at(model, target)
-    error = target.norm(start.misfit)
+    error = target.error(system)
     limit = max(allowed, error * (1 + max(_FREE_COST, 5 / target.values.size)))
     steps = min(10, affordable_steps(system.order, target))
     for _ in range(2):  # the other poles move too, and may become unseen in turn
@@ -34,7 +34,7 @@ def tamed(system: Realization, target: Target, allowed: float = 0.0) -> Realizat
             trial = _damped(current, k, target)
             for loss in losses(target)[1:3] or losses(target):
                 trial = descend(trial, loss, steps, 10 * patience(loss))
-            if target.norm(trial.misfit) <= limit:
+            if target.error(trial.realize(target)) <= limit:
                 current = trial
         if current is start:
             return system

@@ -11,7 +11,7 @@ from mor_fit.rational.state_space import Realization
 
 _EIGENVALUE_ROUNDING = 20 * np.finfo(float).eps  # relative to the norm of A
 _NO_COUPLING = 1e-11  # relative to the norm of the whole matrix
-_MOST_NEIGHBOURS = 50
+_LARGEST_RING = 24
 
 
 @dataclass(frozen=True)
@@ -79,24 +79,29 @@ def _excess(poles: ComplexArray, discrete: bool) -> RealArray:
 def _not_stable(T: RealArray, discrete: bool, rounding: float) -> Array:
     """Which diagonal positions of a real Schur form hold a pole that is not surely stable.
 
-    Rounding scatters a repeated pole on the boundary into a ring. Its members on the stable side
-    are recognised by being joined to the boundary through the pseudospectrum.
+    Rounding scatters a repeated pole on the boundary into a ring, with members on both sides.
     """
-    triangle = scipy.linalg.rsf2csf(T, np.eye(len(T)))[0]
-    poles = np.diag(triangle)
+    poles = np.diag(scipy.linalg.rsf2csf(T, np.eye(len(T)))[0])
     chosen = _excess(poles, discrete) >= -rounding
-    gaps = np.abs(poles[:, None] - poles[chosen]).min(axis=1, initial=np.inf)
-    for k in np.argsort(np.where(chosen, np.inf, gaps))[: min(_MOST_NEIGHBOURS, (~chosen).sum())]:
-        edge = np.exp(1j * np.angle(poles[k])) if discrete else 1j * poles[k].imag
-        path = poles[k] + np.array([0.37, 0.71, 0.93]) * (edge - poles[k])
-        chosen[k] = all(_nearly_singular(triangle, point, rounding) for point in path)
+    for pole in poles[chosen]:
+        nearest = np.argsort(np.abs(poles - pole))[:_LARGEST_RING]
+        sizes = [
+            k
+            for k in range(2, len(nearest) + 1)
+            if _is_ring(poles[nearest[:k]], discrete, rounding)
+        ]
+        chosen[nearest[: max(sizes, default=0)]] = True
     return chosen
 
 
-def _nearly_singular(triangle: ComplexArray, point: complex, rounding: float) -> bool:
-    shifted = triangle - point * np.eye(len(triangle))
-    reciprocal_condition = lapack.ztrcon(shifted)[0]
-    return bool(reciprocal_condition * np.abs(shifted).sum(axis=0).max() <= rounding)
+def _is_ring(poles: ComplexArray, discrete: bool, rounding: float) -> bool:
+    """A ring's radius is a root of the rounding, but its power sums are as small as rounding is."""
+    centre = poles.mean(keepdims=True)
+    if abs(_excess(centre, discrete)[0]) > 10 * rounding:
+        return False
+    offsets = (poles - centre) * (_EIGENVALUE_ROUNDING / rounding) if rounding else poles - centre
+    sums = np.abs(np.sum(offsets ** np.arange(2, len(poles) + 1)[:, None], axis=1))
+    return bool(sums.max() <= 10 * _EIGENVALUE_ROUNDING)
 
 
 def _minimal(part: Realization, whole: Realization) -> tuple[Realization, ComplexArray]:

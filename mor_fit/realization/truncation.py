@@ -40,8 +40,9 @@ class Truncations:
         if self.target.peak and self.target.weighting.is_uniform and order:
             leading = 2 * order + 20  # further states hardly move the result
             close = Balanced(self.balanced.truncated(leading), self.balanced.values[:leading])
-            if is_stable(close.system):
-                starts.append(self.admitted(hankel_approximation(close, order), order))
+            nearest = hankel_approximation(close, order) if is_stable(close.system) else None
+            if nearest is not None and nearest.order <= order:  # rounding can give it more
+                starts.append(self.admitted(nearest, order))
         return starts
 
     def admitted(self, system: Realization, order: int) -> Realization:

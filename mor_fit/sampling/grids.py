@@ -5,6 +5,8 @@ import numpy as np
 from mor_fit.arrays import ComplexArray, RealArray
 
 _BEYOND_POLES = 1e3  # a response this far past its outermost pole has reached its asymptote
+_FEWEST = 60  # samples, however narrow the band
+_MOST_TURNING_POLES = 300  # more than this share the samples that so many would get
 _LEAST_DAMPING = 1e-9  # an undamped pole is approached this closely, relative to its frequency
 
 
@@ -19,7 +21,7 @@ def span(poles: ComplexArray) -> tuple[float, float]:
 
 def resolving_grid(poles: ComplexArray, low: float, high: float, step: float = 0.5) -> RealArray:
     """Ascending frequencies from `low` to `high`, both finite and positive, that miss no peak."""
-    return refined(np.array([low, high], float), poles, step)
+    return refined(np.geomspace(low, high, _FEWEST), poles, step)
 
 
 def band_grid(poles: ComplexArray, band: tuple[float, float], step: float = 0.5) -> RealArray:
@@ -35,16 +37,21 @@ def refined(omega: RealArray, poles: ComplexArray, step: float = 0.5) -> RealArr
 
     A rational function varies on the scale of that distance, so such a grid misses the top of a
     resonance by at most step² / 8. The origin counts as a pole, which makes the grid logarithmic
-    elsewhere. Gaps that reach 0 or infinity are left as they are.
+    elsewhere. Many poles together, as in a delay, turn the phase faster than the nearest one does,
+    so that is limited too. Gaps that reach 0 or infinity are left as they are.
     """
-    poles = poles[np.isfinite(poles) & (poles.imag > 0)]
-    widths = np.maximum(np.abs(poles.real), _LEAST_DAMPING * poles.imag)
+    poles = poles[np.isfinite(poles)]
+    widths = np.maximum(np.abs(poles.real), _LEAST_DAMPING * np.abs(poles.imag))
+    turn = 2 * step * max(1, len(poles) / _MOST_TURNING_POLES)
+    upper = poles.imag > 0
     inner = omega[(omega > 0) & np.isfinite(omega)]
     left, right, added = inner[:-1], inner[1:], [omega]
     while left.size:
         middle = np.sqrt(left) * np.sqrt(right)
-        distance = np.hypot(middle[:, None] - poles.imag, widths).min(axis=1, initial=np.inf)
-        wide = right - left > step * np.minimum(distance, middle)
+        distances = np.hypot(middle[:, None] - poles.imag, widths)
+        nearest = np.minimum(distances[:, upper].min(axis=1, initial=np.inf), middle)
+        phase_rate = np.sum(widths / distances / distances, axis=1)
+        wide = (right - left > step * nearest) | ((right - left) * phase_rate > turn)
         left, middle, right = left[wide], middle[wide], right[wide]
         added.append(middle)
         left, right = np.concatenate([left, middle]), np.concatenate([middle, right])

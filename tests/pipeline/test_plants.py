@@ -8,7 +8,7 @@ import scipy.sparse
 
 import benchmarks_slicot
 import mor_fit
-from benchmarks_slicot import measures
+from benchmarks_slicot import measures, peers
 from mor_fit import FitWarning
 from tests.pipeline.systems import (
     METHODS,
@@ -199,7 +199,7 @@ def test_an_improper_model(method):
 @every_method
 def test_discrete_models_samples_and_callables(method):
     plant = control.c2d(random_system(6, 2, 1), 0.05)
-    data = sampled(plant, np.linspace(0, np.pi / 0.05, 400))
+    data = sampled(plant, [0, *np.geomspace(0.01, np.pi / 0.05, 200)])
     for source in (plant, data, lambda z: plant(z)):
         band = (0, np.pi / 0.05) if source not in (plant, data) else None
         result = mor_fit.reduce(source, 6, method=method, dt=0.05, band=band)
@@ -212,8 +212,9 @@ def test_a_finite_impulse_response():
     plant = control.tf(scipy.signal.firwin(31, 0.3), [1] + [0] * 30, 1)
     result = mor_fit.reduce(plant, 14)
     assert_real_and_stable(result, 14)
-    floor = measures.hankel_values(control.ss(plant))[14]
-    assert measures.peak_error(control.ss(plant), result.system) < 2 * floor
+    error = control.linfnorm(control.ss(plant) - result.system)[0]
+    assert error == pytest.approx(result.absolute_error, rel=0.01)
+    assert error < control.linfnorm(control.ss(plant) - peers.balred(control.ss(plant), 14))[0]
 
 
 def test_a_large_sparse_model_takes_few_evaluations():

@@ -36,7 +36,9 @@ def test_a_band_is_worth_a_factor_of_ten_on_iss():
 def test_channels_are_evened_out():
     plant = benchmarks_slicot.load("CDplayer")
     plain, even = (mor_fit.reduce(plant, 12, weight=weight) for weight in (None, "channels"))
-    assert even.response.channel_error.max() < 0.3 * plain.response.channel_error.max()
+    assert plain.response.channel_error.max() > 1e4 * plain.response.channel_error.min()
+    assert even.response.channel_error.max() < 3 * even.response.channel_error.min()
+    assert even.response.channel_error.max() < plain.response.channel_error.max()
     assert even.response.channel_error.max() <= 1.01 * even.absolute_error
 
 

@@ -1,23 +1,23 @@
 """Evaluations in batches, on a `concurrent.futures.Executor` or in the calling thread."""
 
-import math
 import os
 import pickle
 import threading
 import time
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from itertools import islice
 from typing import Any
-
-import numpy as np
 
 from mor_fit.arrays import Array
 
 Sweep = Callable[[Array], Iterable[Any]]
 
 _BATCH_SECONDS = 3.0  # long enough to hide sending the model, short enough to stop promptly
-_UNTIMED_BATCH = 16
+_UNTIMED_BATCH = 4
+_LEAST_BATCH = 2
 _POLL_SECONDS = 0.2
 
 
@@ -47,7 +47,8 @@ class Batches:
     ) -> list[Any]:
         """The results in the order of `points`. `report` is told how many are done."""
         if executor is not None:
-            return self._run_on(executor, points, report)
+            with _explaining_pickling(self._argument):
+                return self._run_on(executor, points, report)
         results = []
         for result in self._sweep(points):
             results.append(result)
@@ -57,42 +58,52 @@ class Batches:
     def _run_on(
         self, executor: Executor, points: Array, report: Callable[[int], None]
     ) -> list[Any]:
-        # Dealing the points out in turn evens the load where cost varies with frequency.
-        count = self._batch_count(len(points), _worker_count(executor))
+        # No more is handed out than the workers can start, since a process pool cannot take back
+        # what it has queued. An interrupt then leaves one short batch running on each at most.
+        workers = _worker_count(executor)
+        plan = self._plan(len(points), workers)
         stop = threading.Event() if isinstance(executor, ThreadPoolExecutor) else None
-        pending: dict[Future[Any], int] = {}
-        results: list[Any] = [None] * len(points)
-        done, seconds = 0, 0.0
+        running: dict[Future[Any], range] = {}
+        results: dict[int, Any] = {}
         try:
-            for index in range(count):
-                pending[_submit(executor, self._sweep, points[index::count], stop)] = index
-            while pending:
-                for future in wait(pending, _POLL_SECONDS, FIRST_COMPLETED).done:
-                    batch, elapsed = future.result()
-                    results[pending.pop(future) :: count] = batch
-                    done, seconds = done + len(batch), seconds + elapsed
-                report(done)
-        except (pickle.PickleError, AttributeError, TypeError) as error:
-            if not any(word in str(error).lower() for word in ("pickle", "serializ")):
-                raise
-            raise TypeError(
-                f"{self._argument} cannot be sent to the executor's workers: {error}. Define it "
-                "at the top level of a module, or use a ThreadPoolExecutor."
-            ) from error
+            while len(results) < len(points):
+                for rows in islice(plan, workers - len(running)):
+                    running[_submit(executor, self._sweep, points[rows], stop)] = rows
+                for future in wait(running, _POLL_SECONDS, FIRST_COMPLETED).done:
+                    batch, self._seconds_per_point = future.result()
+                    results.update(zip(running.pop(future), batch, strict=True))
+                report(len(results))
         finally:
-            for future in pending:
+            for future in running:
                 future.cancel()
             if stop is not None:
                 stop.set()
-        self._seconds_per_point = max(seconds / len(points), 1e-9)
-        return results
+        return [results[row] for row in range(len(points))]
 
-    def _batch_count(self, points: int, workers: int) -> int:
-        """A multiple of `workers`, so that none is left idle, unless there are fewer points."""
-        cost = self._seconds_per_point
-        size = _UNTIMED_BATCH if cost is None else max(2, _BATCH_SECONDS / cost)
-        rounds = min(math.ceil(points / (workers * size)), 8 if cost is None else points)
-        return min(points, workers * rounds)
+    def _plan(self, count: int, workers: int) -> Iterator[range]:
+        """Rounds of one batch for each worker, sized by the latest timing."""
+        start = 0
+        while start < count:
+            cost = self._seconds_per_point
+            size = _UNTIMED_BATCH if cost is None else max(_LEAST_BATCH, _BATCH_SECONDS / cost)
+            end = min(count, start + workers * int(size))
+            # Dealing the points out in turn evens the load where cost varies with frequency.
+            for first in range(start, min(start + workers, end)):
+                yield range(first, end, workers)
+            start = end
+
+
+@contextmanager
+def _explaining_pickling(argument: str) -> Iterator[None]:
+    try:
+        yield
+    except (pickle.PickleError, AttributeError, TypeError) as error:
+        if not any(word in str(error).lower() for word in ("pickle", "serializ")):
+            raise
+        raise TypeError(
+            f"{argument} cannot be pickled, so it cannot be sent to the executor's workers. Define "
+            f"it at the top level of a module, or use a ThreadPoolExecutor. ({error})"
+        ) from error
 
 
 def _submit(executor: Executor, *arguments: Any) -> Future[Any]:
@@ -105,12 +116,13 @@ def _submit(executor: Executor, *arguments: Any) -> Future[Any]:
 def _run_batch(
     sweep: Sweep, points: Array, stop: threading.Event | None
 ) -> tuple[list[Any], float]:
+    """The results, and the seconds that each took."""
     started, results = time.perf_counter(), []
-    for result in sweep(np.asarray(points)):
+    for result in sweep(points):
         results.append(result)
         if stop is not None and stop.is_set():
             break
-    return results, time.perf_counter() - started
+    return results, max((time.perf_counter() - started) / len(results), 1e-9)
 
 
 def _worker_count(executor: Any) -> int:

@@ -1,10 +1,13 @@
 """A second way to evaluate models, by unitary transformations or LU alone, to check mor-fit by."""
 
+from abc import ABC, abstractmethod
+
 import control
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
 from benchmarks_slicot.catalogue import Model
@@ -15,16 +18,17 @@ _MAX_MASS_CONDITION = 1e4  # of an E that may be divided out
 _BLOCK = 512  # frequencies at a time
 
 
-class Transfer:
+class Transfer(ABC):
     """A model's response as a function of frequency."""
 
     def __init__(self, system: Model) -> None:
         self.dt = float(system.dt or 0)
         self._B, self._C, self._D = dense(system.B), dense(system.C), dense(system.D)
+        self.shape = self._D.shape
 
     def __call__(self, omega: RealArray) -> ComplexArray:
         """The response, shaped (N, p, m). It is not finite at a pole."""
-        values = np.zeros((len(omega), *self._D.shape), complex) + self._D
+        values = np.zeros((len(omega), *self.shape), complex) + self._D
         finite = np.flatnonzero(np.isfinite(omega))
         with np.errstate(all="ignore"):
             for start in range(0, len(finite), _BLOCK):
@@ -34,6 +38,10 @@ class Transfer:
                 values[np.isinf(omega)] += self._dynamics_at_infinity()
         return values
 
+    def at(self, point: complex) -> ComplexArray:
+        """The transfer function at one s or z: the model as a black box."""
+        return self._dynamics(np.array([point], complex))[0] + self._D
+
     def poles(self, band: tuple[float, float] | None = None) -> ComplexArray:
         """The poles in the s-plane: of a discrete model, their logarithms over the period."""
         poles = self._eigenvalues(band)
@@ -42,14 +50,16 @@ class Transfer:
     def _points(self, omega: RealArray) -> ComplexArray:
         return np.exp(1j * omega * self.dt) if self.dt else 1j * omega
 
+    @abstractmethod
     def _dynamics(self, points: ComplexArray) -> ComplexArray:
-        raise NotImplementedError
+        """The response less D, at finite points."""
 
     def _dynamics_at_infinity(self) -> ComplexArray:
-        return np.zeros(self._D.shape, complex)
+        return np.zeros(self.shape, complex)
 
+    @abstractmethod
     def _eigenvalues(self, band: tuple[float, float] | None) -> ComplexArray:
-        raise NotImplementedError
+        """The poles in the model's own timebase, at least those near `band`."""
 
 
 class _Triangular(Transfer):
@@ -74,7 +84,7 @@ class _Triangular(Transfer):
             self._coupled.append((group, np.ascontiguousarray(T)))
 
     def _dynamics(self, points: ComplexArray) -> ComplexArray:
-        (p, m), count = self._D.shape, len(points)
+        (p, m), count = self.shape, len(points)
         inverse = np.tile(1 / (points - self._diagonal[:, None]), m)
         states = np.repeat(self._B, count, axis=1) * inverse
         for group, T in self._coupled:
@@ -124,7 +134,9 @@ class _Pencil(Transfer):
         return shift - 1 / inverses[np.abs(inverses) > 1e-12 * np.abs(inverses).max()]
 
     def _typical_frequency(self) -> float:
-        return float(abs(self._A).max() / (abs(self._E).max() or 1)) / np.e
+        return (
+            float(abs(self._A).max() / (abs(self._E).max() or 1)) / np.pi
+        )  # unlikely to be a pole
 
     def _solve(self, point: complex, right: Array) -> Array:
         pencil = point * self._E - self._A
@@ -136,13 +148,20 @@ class _Pencil(Transfer):
             return np.full(right.shape, np.nan)
 
 
-def transfer(system: Model) -> Transfer:
-    """Prepare a model for evaluation at many frequencies."""
+def transfer(system: Model | Transfer) -> Transfer:
+    """Prepare a model for evaluation at many frequencies, unless that has been done."""
+    if isinstance(system, Transfer):
+        return system
+    return _Triangular(state_space(system)) if has_standard_form(system) else _Pencil(system)
+
+
+def has_standard_form(system: Model) -> bool:
+    """Whether the model can be made a StateSpace quickly, and at no cost in accuracy."""
     if isinstance(system, control.StateSpace):
-        return _Triangular(system)
-    if system.A.shape[0] <= _MAX_DENSE_STATES and _has_benign_mass(system):
-        return _Triangular(state_space(system))
-    return _Pencil(system)
+        return True
+    if system.nstates > _MAX_DENSE_STATES:
+        return False
+    return system.E is None or bool(np.linalg.cond(dense(system.E), 1) < _MAX_MASS_CONDITION)
 
 
 def state_space(system: Model) -> control.StateSpace:
@@ -158,10 +177,11 @@ def state_space(system: Model) -> control.StateSpace:
     return control.ss(A, B, dense(system.C), dense(system.D), system.dt)
 
 
+def labelled(omega: RealArray, values: ComplexArray) -> xr.DataArray:
+    """Samples as a user would hand them to mor-fit."""
+    return xr.DataArray(values, {"omega": omega}, ("omega", "output", "input"))
+
+
 def dense(matrix: Array) -> Array:
     """A sparse or dense matrix, as an array."""
     return np.asarray(matrix.todense() if hasattr(matrix, "todense") else matrix)
-
-
-def _has_benign_mass(system: Model) -> bool:
-    return system.E is None or bool(np.linalg.cond(dense(system.E), 1) < _MAX_MASS_CONDITION)

@@ -1,7 +1,8 @@
 """The true error of a reduced model.
 
 These judge mor-fit, so they share no code with its evaluation, its grids or its norms. A system
-is a `control.StateSpace` or a `mor_fit.Descriptor`, continuous or discrete.
+is a `control.StateSpace` or a `mor_fit.Descriptor`, continuous or discrete. Where the full
+model is costly to evaluate, give its `transfer`, which keeps what it has computed.
 """
 
 from collections.abc import Callable
@@ -33,7 +34,7 @@ def rmse(values: ComplexArray, fitted: ComplexArray) -> float:
     return float(np.linalg.norm(values - fitted) / np.sqrt(len(values)))
 
 
-def peak_error(full: Model, reduced: Model, band: Band | None = None) -> float:
+def peak_error(full: Model | Transfer, reduced: Model, band: Band | None = None) -> float:
     """The largest singular value of G − Gr, in `band` or else from 0 to infinity inclusive.
 
     The search starts on a grid through every resonance of both systems, splits the gaps in which
@@ -53,12 +54,13 @@ def peak_error(full: Model, reduced: Model, band: Band | None = None) -> float:
     return float(curve.gains.max())
 
 
-def peak_gain(full: Model, band: Band | None = None) -> float:
+def peak_gain(full: Model | Transfer, band: Band | None = None) -> float:
     """The largest singular value of G, in `band` or else on the whole axis."""
-    return peak_error(full, _zero_like(full), band)
+    G = transfer(full)
+    return peak_error(G, _zero_like(G), band)
 
 
-def h2_error(full: Model, reduced: Model) -> float:
+def h2_error(full: Model | Transfer, reduced: Model) -> float:
     """The H2 norm of G − Gr, which is infinite in continuous time if their D differ.
 
     It is found by Gauss quadrature, since Gramians lose an error under 1e-8 of the norm.
@@ -75,9 +77,10 @@ def h2_error(full: Model, reduced: Model) -> float:
     return float(np.sqrt(energy * (G.dt or 1) / np.pi))
 
 
-def h2_norm(full: Model) -> float:
+def h2_norm(full: Model | Transfer) -> float:
     """The H2 norm of G."""
-    return h2_error(full, _zero_like(full))
+    G = transfer(full)
+    return h2_error(G, _zero_like(G))
 
 
 def hankel_values(full: Model) -> RealArray:
@@ -86,6 +89,12 @@ def hankel_values(full: Model) -> RealArray:
     sizes = system.nstates, system.ninputs, system.noutputs
     time = "D" if system.dt else "C"
     return slycot.ab09ad(time, "B", "S", *sizes, system.A, system.B, system.C, nr=1)[-1]
+
+
+def is_stable(system: control.StateSpace) -> bool:
+    """Whether every pole is strictly stable."""
+    poles = system.poles()
+    return bool(np.all(np.abs(poles) < 1 if system.dt else poles.real < 0))
 
 
 class _Curve:
@@ -172,5 +181,5 @@ def _largest(scores: RealArray, above: float) -> RealArray:
     return best[scores[best] > above]
 
 
-def _zero_like(system: Model) -> control.StateSpace:
-    return control.ss([], [], [], np.zeros(system.D.shape), system.dt)
+def _zero_like(G: Transfer) -> control.StateSpace:
+    return control.ss([], [], [], np.zeros(G.shape), G.dt)

@@ -15,6 +15,7 @@ import scipy.linalg
 import scipy.sparse
 import slycot
 
+from benchmarks_slicot import measures
 from benchmarks_slicot.catalogue import Model
 from benchmarks_slicot.evaluation import state_space
 from mor_fit.arrays import Array, ComplexArray, RealArray
@@ -101,6 +102,13 @@ def skrf_vector_fit(
 ) -> control.StateSpace:
     """A `skrf_fit` as a model, which has `poles` × inputs states."""
     return control.ss(*skrf_fit(omega, values, poles, **settings)._get_ABCDE()[:4])
+
+
+def best_skrf_model(omega: RealArray, values: ComplexArray, order: int) -> control.StateSpace:
+    """The closer of scikit-rf's fits from its two spacings of poles, within `order` states."""
+    poles = order // values.shape[2]
+    fits = [skrf_vector_fit(omega, values, poles, spacing=spacing) for spacing in ("lin", "log")]
+    return min(fits, key=lambda fit: measures.rmse(values, measures.response(fit, omega)))
 
 
 def scipy_aaa(points: Array, values: Array, terms: int) -> Callable[[Array], Array]:

@@ -1,0 +1,1 @@
+"""The `accuracy` command: mor-fit beside balred, pyMOR and scikit-rf."""

@@ -1,0 +1,103 @@
+"""The models and orders on which accuracy is measured."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cache, cached_property
+
+import control
+import numpy as np
+
+from benchmarks_slicot import measures, peers
+from benchmarks_slicot.catalogue import load
+from benchmarks_slicot.measures import Band
+from mor_fit import Reduction
+from mor_fit.arrays import RealArray
+
+ORDERS = {
+    "build": (10, 20, 30),
+    "CDplayer": (10, 20, 36),
+    "iss": (10, 20, 36),
+    "beam": (10, 20, 30),
+    "fom": (8, 12, 16),
+    "heat-cont": (3, 5, 8),
+    "pde": (2, 4, 6),
+    "random": (4, 8, 12),
+}
+OTHER_ORDERS = {
+    "build": (6, 15, 24),
+    "CDplayer": (6, 15, 28),
+    "iss": (6, 15, 28),
+    "beam": (6, 15, 24),
+    "fom": (6, 10, 14),
+    "heat-cont": (2, 4, 7),
+    "pde": (1, 3, 5),
+    "random": (2, 6, 10),
+    **{f"random-chain {seed}": (6 + seed, 16 + 2 * seed) for seed in range(4)},
+}
+
+
+class Plant:
+    """A dense stable model, with the figures that several rows share."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+        model, _, seed = name.partition(" ")
+        self.system = load(model, seed=int(seed or 0))
+
+    @cached_property
+    def gain(self) -> float:
+        return measures.peak_gain(self.system)
+
+    @cached_property
+    def hankel_values(self) -> RealArray:
+        return measures.hankel_values(self.system)
+
+    def balred_errors(self, order: int, band: Band | None = None) -> tuple[float, float]:
+        """The peak error of truncation, and the smaller of that and singular perturbation's."""
+        truncated, matched = (
+            measures.peak_error(self.system, balred(self, order, method), band)
+            for method in ("truncate", "matchdc")
+        )
+        return truncated, min(truncated, matched)
+
+    def states_that_balred_needs(self, tol: float) -> int:
+        """The fewest states with which truncation has a relative peak error within `tol`."""
+        allowed, hankel = tol * self.gain, self.hankel_values
+        fewest = int(np.sum(hankel > allowed))
+        enough = int(np.sum(2 * np.cumsum(hankel[::-1]) > allowed))
+        A, B, C, D = control.ssdata(balred(self, enough, "truncate"))  # balanced, so it can be cut
+        for r in range(fewest, enough):
+            if (
+                measures.peak_error(self.system, control.ss(A[:r, :r], B[:r], C[:, :r], D))
+                <= allowed
+            ):
+                return r
+        return enough
+
+
+@cache
+def plant(name: str) -> Plant:
+    """The plant of a catalogue name, which a seed may follow."""
+    return Plant(name)
+
+
+@cache
+def balred(plant: Plant, order: int, method: str) -> control.StateSpace:
+    """Balanced reduction, computed once for all sections."""
+    return peers.balred(plant.system, order, method)
+
+
+def rows(orders: Mapping[str, Sequence[int]], models: Sequence[str]) -> Iterator[tuple[Plant, int]]:
+    """Each plant and order of a table, for the chosen models."""
+    for name in orders:
+        if name.partition(" ")[0] in models:
+            yield from ((plant(name), order) for order in orders[name])
+
+
+def star(model: control.StateSpace) -> str:
+    """The mark of an unstable model."""
+    return "" if measures.is_stable(model) else "*"
+
+
+def understatement(true_relative_error: float, result: Reduction) -> float:
+    """The true error over the one that the result reports."""
+    return true_relative_error / result.error

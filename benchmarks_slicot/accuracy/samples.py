@@ -1,0 +1,86 @@
+"""The sections that start from fixed samples. Each prints its table and returns its claims."""
+
+import argparse
+
+import control
+import numpy as np
+
+import mor_fit
+from benchmarks_slicot import measures, peers
+from benchmarks_slicot.accuracy.cases import star
+from benchmarks_slicot.evaluation import labelled
+from benchmarks_slicot.paper import examples
+from benchmarks_slicot.report import Claim, Table, ratio
+from mor_fit.arrays import ComplexArray, RealArray
+
+# By states, the least RMSE known beforehand: of the peers, or of an optimised vector fit.
+DATA_SETS = {
+    "overhead-line": {12: 1.37e-2, 24: 7.40e-3, 36: 2.39e-3},
+    "cd-player": {12: 1.31, 24: 4.66e-2, 36: 6.43e-3},
+    "iss": {12: 2.97e-4, 24: 6.33e-5, 36: 1.09e-5},
+    "noisy-iss": {12: 0.192, 24: 4.57e-2, 36: 3.18e-2},
+}
+_SEEDS = 20
+
+
+def fixed_samples(args: argparse.Namespace) -> list[Claim]:
+    """RMSE on the paper's samples, by number of states.
+
+    D is free. scikit-rf's states are its poles times the inputs. A star marks an unstable model.
+    "Best" is the least of the peers' errors and of a reference figure, which vector fitting,
+    balanced truncation and Levenberg–Marquardt steps reached in turn.
+    """
+    peers.require("pymor", "pyMOR")
+    headers = (
+        "data",
+        "states",
+        "pyMOR".rjust(10),
+        "scikit-rf".rjust(10),
+        "best",
+        "mor-fit".rjust(10),
+    )
+    table, ratios, unstable = Table(*headers, "/ best", first_width=13), [], 0
+    for name in (name for name in DATA_SETS if name in args.models):
+        omega, values = _samples(examples.EXAMPLES[name]())
+        for order, known in DATA_SETS[name].items():
+            models = [
+                peers.pymor_loewner(omega, values, order),
+                peers.best_skrf_model(omega, values, order),
+                mor_fit.reduce(labelled(omega, values), order, feedthrough="free").system,
+            ]
+            errors = [measures.rmse(values, measures.response(model, omega)) for model in models]
+            best = min(known, *errors[:2])
+            ratios.append(errors[2] / best)
+            unstable += not measures.is_stable(models[2])
+            cells = [f"{e:.3e}{star(model)}" for e, model in zip(errors, models, strict=True)]
+            table.add(name, order, *cells[:2], best, cells[2], ratio(ratios[-1]))
+    return [
+        Claim("mor-fit / best, worst", max(ratios), 1.05),
+        Claim("unstable results", unstable, 0),
+    ]
+
+
+def noise(args: argparse.Namespace) -> list[Claim]:
+    """Choosing the order under noise.
+
+    The paper's (s − 1) / (s² + s + 2) is sampled with noise of deviation 0.01, from 20 seeds, and
+    reduced with no order given. The distance is the RMS one from the noise-free function.
+    """
+    truth = control.ss(control.tf([1, -1], [1, 1, 2]))
+    distances: dict[int, list[float]] = {}
+    for seed in range(_SEEDS):
+        omega, values = _samples(examples.noisy_scalar(seed))
+        model = mor_fit.reduce(labelled(omega, values)).system
+        distance = measures.rmse(measures.response(truth, omega), measures.response(model, omega))
+        distances.setdefault(model.nstates, []).append(distance / examples.NOISE)
+    table = Table("states", "seeds", "median distance / noise", "largest")
+    for order, found in sorted(distances.items()):
+        table.add(order, len(found), ratio(float(np.median(found))), ratio(max(found)))
+    return [
+        Claim("seeds that give 2 states", len(distances.get(2, [])), 19, at_least=True),
+        Claim("distance / noise, worst", max(map(max, distances.values())), 0.25),
+    ]
+
+
+def _samples(example: examples.Example) -> tuple[RealArray, ComplexArray]:
+    return example.points.imag, example.values

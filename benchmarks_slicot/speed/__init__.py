@@ -1,0 +1,1 @@
+"""The `speed` command: time and memory, beside the peers."""

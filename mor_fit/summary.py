@@ -11,6 +11,7 @@ import xarray as xr
 from mor_fit.arrays import ComplexArray
 
 _NORMS = {"hinf": "peak", "h2": "H2", "rms": "RMS"}
+_SHOWN_POLES = 5
 
 
 def figures(
@@ -63,6 +64,34 @@ def as_html(summary: dict[str, Any]) -> str:
     )
 
 
+def poles_as_text(poles: list[dict[str, float]], *, hertz: bool) -> str:
+    """The first few of `dominant_poles`, as further rows of `as_text`."""
+    scale, unit = (2 * np.pi, "Hz") if hertz else (1, "rad/s")
+    rows = []
+    for k, pole in enumerate(poles[:_SHOWN_POLES]):
+        place = f"{pole['real']:.4g}" + (f" +/- {pole['imag']:.4g}j" if pole["imag"] else "")
+        mode = f"{pole['omega'] / scale:.4g} {unit}, damping {pole['damping']:.3g}"
+        rows.append(f"  {'' if k else 'dominant poles':<15}{place:<28}{mode}")
+    return "\n".join(rows)
+
+
+def methods_as_text(summaries: list[dict[str, Any]]) -> str:
+    """One row for each method's summary with its `seconds`, or for its `failure`."""
+    norm = _norm(next(summary for summary in summaries if "failure" not in summary))
+    layout = "{:<16}{:>6}{:>22}{:>15}{:>8}{:>9}"
+    rows = [
+        layout.format("method", "states", f"{norm} error", "worst channel", "stable", "seconds")
+    ]
+    for summary in summaries:
+        if "failure" in summary:
+            rows.append(f"{summary['method']:<16}failed: {summary['failure']}")
+            continue
+        errors = (f"{part['error']:.2e}" for part in (summary, summary["worst_channel"]))
+        stable, seconds = "yes" if summary["stable"] else "no", f"{summary['seconds']:.2f}"
+        rows.append(layout.format(summary["method"], summary["order"], *errors, stable, seconds))
+    return "\n".join(rows)
+
+
 def printable(text: str) -> str:
     """`text` without control characters, which a terminal would obey."""
     return "".join(letter if letter.isprintable() else " " for letter in text)
@@ -85,9 +114,12 @@ def _heading(summary: dict[str, Any]) -> str:
     return "Reduction: " + ", ".join(parts)
 
 
+def _norm(summary: dict[str, Any]) -> str:
+    return ("weighted " if summary["weighted"] else "") + _NORMS[summary["norm"]]
+
+
 def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    norm = ("weighted " if summary["weighted"] else "") + _NORMS[summary["norm"]]
-    worst = summary["worst_channel"]
+    norm, worst = _norm(summary), summary["worst_channel"]
     percent = 100 * worst["error"]
     share = f"{percent:,.0f}%" if 100 <= percent < 1e7 else f"{percent:.3g}%"
     return [
@@ -111,7 +143,9 @@ def dominant_poles(system: control.StateSpace) -> list[dict[str, float]]:
         return []
     poles, left, right = scipy.linalg.eig(system.A, left=True)
     margins = 1 - np.abs(poles) if system.dt else -poles.real
-    sizes = np.linalg.norm(system.C @ right, axis=0) * np.linalg.norm(left.T @ system.B, axis=1)
+    sizes = np.linalg.norm(system.C @ right, axis=0) * np.linalg.norm(
+        left.conj().T @ system.B, axis=1
+    )
     with np.errstate(all="ignore"):
         residues = sizes / np.abs(np.sum(left.conj() * right, axis=0))
         heights = np.where(margins > 0, residues / margins, np.inf)

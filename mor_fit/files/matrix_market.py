@@ -45,6 +45,14 @@ def files_of(path: Path) -> dict[str, Path]:
     return found[0]
 
 
+def companions(path: Path) -> list[Path]:
+    """The files that are read along with `path`: none, unless it is in this format."""
+    try:
+        return list(files_of(path).values())
+    except (FileError, OSError):
+        return []
+
+
 def has_banner(head: bytes) -> bool:
     """Whether a file that starts so is in this format, in any encoding."""
     return b"%%matrixmarket" in head[:128].replace(b"\0", b"").lower()

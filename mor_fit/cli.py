@@ -1,0 +1,243 @@
+"""The ``mor-fit`` command: from a file to a saved model and a plot."""
+
+import json
+import math
+import re
+import sys
+import time
+import warnings
+from argparse import Namespace
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any, TextIO
+
+import xarray as xr
+
+from mor_fit import summary
+from mor_fit.cli_flags import build_parser
+from mor_fit.comparison import compare
+from mor_fit.files import matrix_market, read_source
+from mor_fit.files.atomic import check_destination, replacing
+from mor_fit.files.errors import listed
+from mor_fit.files.readers import as_path
+from mor_fit.files.writers import check_save_path
+from mor_fit.reduction import reduce
+from mor_fit.result import Reduction
+from mor_fit.sampling.descriptor import Descriptor
+
+_READER_FLAGS = ("units", "columns", "select", "decimal")
+_FIT_FLAGS = ("order", "tol", "refine", "norm", "stable", "match_dc", "feedthrough")
+_SAMPLING_FLAGS = ("band", "omega", "rng", "progress")
+_NAMED_WEIGHTS = (None, "channels", "relative")
+_DOTS_PER_INCH = 150
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. The status is 0, or 1 for bad input, 2 for bad flags, 130 if interrupted."""
+    try:
+        flags = build_parser().parse_args(argv)
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    try:
+        with _warnings_on_stderr() as said:
+            _check_destinations(flags)
+            figures, text = (_reduce if flags.command == "reduce" else _compare)(flags)
+        record = _finite({"file": flags.file, **figures, "warnings": said})
+        _write(json.dumps(record, indent=2) if flags.json else text, sys.stdout)
+    except KeyboardInterrupt:
+        _write("mor-fit: interrupted", sys.stderr)
+        return 130
+    except Exception as error:
+        _write(f"mor-fit: error: {_explained(error)}", sys.stderr)
+        return 1
+    return 0
+
+
+def _reduce(flags: Namespace) -> tuple[dict[str, Any], str]:
+    source = _source(flags)
+    with _fit_options(flags) as options:
+        result = reduce(source, method=flags.method, **options)
+    figures = result._summary() | {"poles": summary.dominant_poles(result.system)}
+    with ExitStack() as pending:  # the plot takes its place only once the model is saved too
+        if flags.plot:
+            _plot(result.response, flags, pending.enter_context(replacing(as_path(flags.plot))))
+        if flags.output:
+            result.save(flags.output)
+    return figures, f"{result!r}\n{summary.poles_as_text(figures['poles'], hertz=flags.hz)}".strip()
+
+
+def _compare(flags: Namespace) -> tuple[dict[str, Any], str]:
+    source = _source(flags)
+    results: dict[str, Reduction] = {}
+    rows: list[dict[str, Any]] = []
+    with _fit_options(flags) as options:
+        for method in dict.fromkeys(flags.methods):
+            started = time.perf_counter()
+            try:
+                with _warnings_named(method):
+                    results[method] = reduce(source, method=method, **options)
+            except ValueError as error:  # the samples may support another method at this order
+                rows.append({"method": method, "failure": _explained(error)})
+            else:
+                timing = {"method": method, "seconds": time.perf_counter() - started}
+                rows.append(results[method]._summary() | timing)
+    if not results:
+        raise ValueError(rows[0]["failure"])
+    if flags.plot:
+        with replacing(as_path(flags.plot)) as path:
+            _plot(compare(source, results, flags.omega, band=flags.band), flags, path)
+    return {"methods": rows}, summary.methods_as_text(rows)
+
+
+def _check_destinations(flags: Namespace) -> None:
+    """Refuse, before any work, to write where that would fail or destroy an input."""
+    weight = None if flags.weight in _NAMED_WEIGHTS else flags.weight
+    named = [as_path(name) for name in (flags.file, flags.loop, weight) if name is not None]
+    inputs = [file for path in named for file in (path, *matrix_market.companions(path))]
+    for flag in "output", "plot":
+        if (name := getattr(flags, flag, None)) is None:
+            continue
+        path = as_path(name)
+        if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
+            raise ValueError(f"--{flag} {name} would overwrite an input. Choose another name.")
+        (check_save_path if flag == "output" else _check_plot_path)(path)
+
+
+def _check_plot_path(path: Path) -> None:
+    from matplotlib.backend_bases import FigureCanvasBase
+
+    if path.suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"--plot must end in .png, .svg, .pdf or the like, not {path.name!r}.")
+    check_destination(path)
+
+
+def _source(flags: Namespace) -> Any:
+    """The file's content, cut to the signals that are to be kept."""
+    keywords = {name: getattr(flags, name) for name in _READER_FLAGS}
+    source = read_source(flags.file, dt=flags.dt, **keywords)
+    is_response = isinstance(source, xr.DataArray)
+    flags.hz = is_response if flags.hz is None else flags.hz
+    if flags.keep_outputs is None and flags.keep_inputs is None:
+        return source
+    outputs, inputs = (
+        source[side].values.tolist() if is_response else getattr(source, f"{side}_labels")
+        for side in ("output", "input")
+    )
+    rows = _positions(flags.keep_outputs, outputs, "--keep-outputs")
+    columns = _positions(flags.keep_inputs, inputs, "--keep-inputs")
+    if is_response:
+        return source.isel(output=rows, input=columns)
+    return Descriptor(
+        *(source.A, source.B[:, columns], source.C[rows], source.D[rows][:, columns]),
+        E=getattr(source, "E", None),
+        dt=source.dt,
+        outputs=[outputs[row] for row in rows],
+        inputs=[inputs[column] for column in columns],
+        name=source.name,
+    )
+
+
+def _positions(wanted: list[str] | None, names: list[str], flag: str) -> list[int]:
+    for name in wanted or ():
+        if name not in names:
+            raise ValueError(f"{flag}: there is no {name!r}. The file has {listed(names)}.")
+    return [names.index(name) for name in dict.fromkeys(wanted or names)]
+
+
+@contextmanager
+def _fit_options(flags: Namespace) -> Iterator[dict[str, Any]]:
+    options = {name: getattr(flags, name) for name in _FIT_FLAGS + _SAMPLING_FLAGS}
+    options["weight"] = flags.weight
+    if flags.weight not in _NAMED_WEIGHTS:
+        if not as_path(flags.weight).exists():
+            raise ValueError(f"--weight {flags.weight} is not channels, relative or a file.")
+        options["weight"] = read_source(flags.weight)
+    options["loop"] = None if flags.loop is None else read_source(flags.loop)
+    executor = ProcessPoolExecutor(flags.workers) if flags.workers else None
+    try:
+        yield options | {"executor": executor}
+    finally:
+        if executor:
+            executor.shutdown(cancel_futures=True)
+
+
+def _plot(response: xr.Dataset, flags: Namespace, path: Path) -> None:
+    import matplotlib.pyplot as plt
+
+    from mor_fit.plots import bode_plot
+
+    title = summary.printable(as_path(flags.file).name)
+    figure = bode_plot(response, dB=True, Hz=flags.hz, title=title).figure
+    try:
+        figure.savefig(path, format=Path(flags.plot).suffix.lower()[1:], dpi=_DOTS_PER_INCH)
+    finally:
+        plt.close(figure)
+
+
+@contextmanager
+def _warnings_on_stderr() -> Iterator[list[str]]:
+    """Print each warning once, as a plain line, and keep a list of them."""
+    said: list[str] = []
+
+    def show(message: Any, *_: Any, **__: Any) -> None:
+        if (text := _as_flags(str(message))) not in said:
+            said.append(text)
+            _write(f"mor-fit: warning: {text}", sys.stderr)
+
+    with warnings.catch_warnings(action="always", category=UserWarning):
+        warnings.showwarning = show
+        yield said
+
+
+@contextmanager
+def _warnings_named(method: str) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as caught:
+        yield
+    for warning in caught:
+        warnings.warn(f"{method}: {warning.message}", warning.category, stacklevel=1)
+
+
+def _explained(error: Exception) -> str:
+    if isinstance(error, OSError) and error.filename:
+        return summary.printable(f"{error.filename}: {error.strerror}.")
+    if isinstance(error, MemoryError):
+        return "Out of memory. Use fewer samples, channels or states."
+    if isinstance(error, ValueError | TypeError | OSError):
+        return _as_flags(str(error))
+    return _as_flags(
+        f"{type(error).__name__}: {error}. This is a fault in mor-fit; please report it."
+    )
+
+
+def _as_flags(message: str) -> str:
+    """A message on one line, with the keywords that it advises spelled as flags."""
+    for pattern, flag in (
+        (r"\b(stable|refine)=False", r"--no-\1"),
+        (r"\b(stable|refine)=True", r"--\1"),
+        (r"\bmatch_dc=True", "--match-dc"),
+        (r"\bband=\(([^,()]+), ([^,()]+)\)", r"--band \1 \2"),
+        (
+            rf"(?<![-\w])({'|'.join(_READER_FLAGS)}|order|tol|weight|feedthrough|norm|method)=",
+            r"--\1=",
+        ),
+        (r"(--\w+)=(?=\.?$|\.? )", r"\1"),
+    ):
+        message = re.sub(pattern, flag, message)
+    return summary.printable(message)
+
+
+def _finite(value: Any) -> Any:
+    """`value` with None for NaN and infinity, which JSON lacks."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write(text: str, stream: TextIO) -> None:
+    """Print, even where the stream's encoding lacks a letter of some name."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)

@@ -1,0 +1,139 @@
+"""The flags of the ``mor-fit`` command."""
+
+import argparse
+import importlib.metadata
+from typing import Any, NoReturn
+
+import numpy as np
+
+from mor_fit.files.table.cells import POINT, Quantity
+from mor_fit.methods import METHODS
+
+_SWITCH = argparse.BooleanOptionalAction
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mor-fit: error: {message} (see '{self.prog} --help')\n")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of both commands."""
+    parser = _Parser(
+        prog="mor-fit",
+        description="Make a small, real, stable state-space model of a measured response or a "
+        "large model.",
+    )
+    parser.add_argument("--version", action="version", version=f"mor-fit {_version()}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, summary in ("reduce", "make one model"), ("compare", "show the methods side by side"):
+        # An abbreviation would stop working as soon as a like flag was added.
+        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command.add_argument("file", metavar="FILE", help="a response or a model")
+        _add_fitting(command.add_argument_group("fitting"), name)
+        _add_reading(command.add_argument_group("reading FILE"))
+        _add_results(command.add_argument_group("results"), name)
+    return parser
+
+
+def _version() -> str:
+    try:
+        return importlib.metadata.version("mor-fit")
+    except importlib.metadata.PackageNotFoundError:
+        return "(not installed)"
+
+
+def _add_fitting(group: Any, command: str) -> None:
+    add = group.add_argument
+    add("--order", type=int, metavar="N", help="the number of states; with --tol, the most")
+    add("--tol", type=float, metavar="T", help="the relative error to reach (1e-3, or the noise)")
+    names = ["auto", *METHODS]
+    if command == "reduce":
+        add("--method", choices=names, default="auto", metavar="NAME", help=", ".join(names))
+    else:
+        add(
+            "--methods",
+            "--method",
+            choices=names,
+            default=list(METHODS),
+            nargs="+",
+            metavar="NAME",
+            help=f"by default {', '.join(METHODS)}",
+        )
+    add(
+        "--refine", action=_SWITCH, default=True, help="optimise the model, or use the method alone"
+    )
+    add("--norm", choices=["hinf", "h2", "rms"], help="what to make small")
+    add("--stable", action=_SWITCH, help="enforce stability, or leave the poles free")
+    add("--weight", metavar="W", help="channels, relative, or a file with a weighting system")
+    add("--loop", metavar="FILE", help="the system that closes a negative-feedback loop")
+    add("--match-dc", action="store_true", help="make the DC gain exact")
+    add("--feedthrough", type=_feedthrough, metavar="D", help="free, a number, or rows: '1,0;0,1'")
+    add(
+        "--band",
+        type=_frequency,
+        nargs=2,
+        metavar=("LOW", "HIGH"),
+        help="fit only here; in rad/s, or with a unit: 10Hz 2MHz",
+    )
+    add("--omega", type=_frequency, nargs="+", metavar="W", help="sample exactly here")
+    add("--rng", "--seed", type=int, default=0, metavar="N", help="the seed (0)")
+    add("--workers", type=_count, metavar="N", help="evaluate a model in this many processes")
+
+
+def _add_reading(group: Any) -> None:
+    add = group.add_argument
+    add("--units", help="units that the file leaves out, such as Hz or kHz,dB,deg")
+    add("--columns", help="a heading for each column, such as Hz,dB,deg; - leaves one out")
+    add("--select", type=_number_or_name, help="the run, sheet or variable: its number or name")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
+    add("--dt", type=_period, help="the sampling period in seconds, or 'true' if it is unknown")
+    for side in "outputs", "inputs":
+        add(f"--keep-{side}", nargs="+", metavar="NAME", help=f"use only these {side}")
+
+
+def _add_results(group: Any, command: str) -> None:
+    add = group.add_argument
+    if command == "reduce":
+        add("-o", "--output", metavar="PATH", help="save the result: .nc, or .mat for MATLAB")
+    add("--plot", metavar="PATH", help="write the Bode plot: .png, .svg, .pdf")
+    add("--hz", action=_SWITCH, help="show frequencies in Hz (the default for a response)")
+    add("--json", action="store_true", help="print JSON in place of the summary")
+    add("--progress", action=_SWITCH, help="show progress (by default on a terminal)")
+
+
+def _frequency(text: str) -> float:
+    cell = POINT.cell(text)
+    if isinstance(cell, Quantity) and cell.unit.measure == "frequency" and cell.unit.scale > 0:
+        return cell.value * cell.unit.scale
+    if isinstance(cell, float):
+        return cell
+    raise argparse.ArgumentTypeError(f"{text!r} is not a frequency such as 100, 50Hz or 2MHz")
+
+
+def _feedthrough(text: str) -> Any:
+    if text == "free":
+        return text
+    try:
+        D = np.array([row.replace(",", " ").split() for row in text.split(";")], float)
+    except ValueError:
+        message = f"{text!r} is not 'free', a number, or rows such as '1,0;0,1'"
+        raise argparse.ArgumentTypeError(message) from None
+    return D.item() if D.size == 1 else D
+
+
+def _period(text: str) -> float | bool:
+    try:
+        return text.lower() == "true" or float(text)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number or 'true'") from None
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of 1 or more")
+    return int(text)
+
+
+def _number_or_name(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text

@@ -1,6 +1,7 @@
 """A second way to evaluate models, by unitary transformations or LU alone, to check mor-fit by."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 
 import control
 import numpy as np
@@ -15,6 +16,7 @@ from mor_fit.arrays import Array, ComplexArray, RealArray
 
 _MAX_DENSE_STATES = 2_000
 _MAX_MASS_CONDITION = 1e4  # of an E that may be divided out
+_EXACT, _TOLERABLE = 1e-11, 1e-9  # relative errors of a Schur form
 _BLOCK = 512  # frequencies at a time
 
 
@@ -65,7 +67,7 @@ class Transfer(ABC):
 class _Triangular(Transfer):
     """Back substitution in the Schur form of each group of coupled states."""
 
-    def __init__(self, system: control.StateSpace) -> None:
+    def __init__(self, system: control.StateSpace, balance: bool) -> None:
         super().__init__(system)
         A, B, C = system.A, self._B, self._C
         self._B, self._C = B.astype(complex), C.astype(complex)
@@ -74,10 +76,9 @@ class _Triangular(Transfer):
         labels = connected_components(scipy.sparse.csr_array(A != 0), directed=False)[1]
         for label in np.flatnonzero(np.bincount(labels) > 1):
             group = np.flatnonzero(labels == label)
-            block, (scale, _) = scipy.linalg.matrix_balance(
-                A[np.ix_(group, group)], permute=False, separate=True
-            )
-            T, Q = scipy.linalg.rsf2csf(*scipy.linalg.schur(block))
+            block = A[np.ix_(group, group)]
+            scale = scipy.linalg.lapack.dgebal(block, scale=balance, permute=False)[3]
+            T, Q = scipy.linalg.rsf2csf(*scipy.linalg.schur(block * scale / scale[:, None]))
             self._B[group] = Q.conj().T @ (B[group] / scale[:, None])
             self._C[:, group] = (C[:, group] * scale) @ Q
             self._diagonal[group] = np.diag(T)
@@ -104,16 +105,17 @@ class _Pencil(Transfer):
     def __init__(self, system: Model) -> None:
         super().__init__(system)
         self._A = scipy.sparse.csc_array(system.A)
-        self._identity = system.E is None
+        self._identity = getattr(system, "E", None) is None
         size = self._A.shape[0]
         self._E = scipy.sparse.csc_array(scipy.sparse.eye(size) if self._identity else system.E)
+        self._precise = self._A.astype(np.longdouble), self._E.astype(np.longdouble)
         if self._A.nnz + self._E.nnz > size**2 / 10:
             self._A, self._E = self._A.toarray(), self._E.toarray()
         self._known: dict[complex, ComplexArray] = {}
 
     def _dynamics(self, points: ComplexArray) -> ComplexArray:
         for point in set(points) - self._known.keys():
-            self._known[point] = self._C @ self._solve(point, self._B.astype(complex))
+            self._known[point] = self._C @ self._states(point)
         return np.array([self._known[point] for point in points])
 
     def _dynamics_at_infinity(self) -> ComplexArray:
@@ -130,7 +132,7 @@ class _Pencil(Transfer):
         middle = band[0] * band[1] if band and band[0] > 0 else np.inf
         shift = np.sqrt(middle) if np.isfinite(middle) else self._typical_frequency()
         shift = 2.0 if self.dt else shift
-        inverses = scipy.linalg.eigvals(self._solve(shift, dense(self._E)))
+        inverses = scipy.linalg.eigvals(self._solver(shift)(dense(self._E)))
         return shift - 1 / inverses[np.abs(inverses) > 1e-12 * np.abs(inverses).max()]
 
     def _typical_frequency(self) -> float:
@@ -138,21 +140,51 @@ class _Pencil(Transfer):
             float(abs(self._A).max() / (abs(self._E).max() or 1)) / np.pi
         )  # unlikely to be a pole
 
-    def _solve(self, point: complex, right: Array) -> Array:
+    def _states(self, point: complex) -> ComplexArray:
+        """(sE − A)⁻¹ B, corrected once in extended precision: alone, LU is 1e-7 off on tline."""
+        solve = self._solver(point)
+        states = np.ascontiguousarray(solve(self._B.astype(complex)))
+        Ax, Ex = ((matrix @ states.view(float)).view(np.clongdouble) for matrix in self._precise)
+        return states + solve((self._B - point * Ex + Ax).astype(complex))
+
+    def _solver(self, point: complex) -> Callable[[Array], Array]:
+        """Solves with sE − A. The solution is not finite if that is singular."""
         pencil = point * self._E - self._A
+        if not scipy.sparse.issparse(pencil):
+            factors = scipy.linalg.get_lapack_funcs("getrf", (pencil,))(pencil)[:2]
+            return lambda right: scipy.linalg.lu_solve(factors, right, check_finite=False)
         try:
-            if scipy.sparse.issparse(pencil):
-                return scipy.sparse.linalg.splu(pencil).solve(right)
-            return np.linalg.solve(pencil, right)
-        except (RuntimeError, np.linalg.LinAlgError):  # exactly singular
-            return np.full(right.shape, np.nan)
+            return scipy.sparse.linalg.splu(pencil).solve
+        except RuntimeError:
+            return lambda right: right * np.nan
 
 
 def transfer(system: Model | Transfer) -> Transfer:
     """Prepare a model for evaluation at many frequencies, unless that has been done."""
     if isinstance(system, Transfer):
         return system
-    return _Triangular(state_space(system)) if has_standard_form(system) else _Pencil(system)
+    if not has_standard_form(system):
+        return _Pencil(system)
+    # Balancing saves a badly scaled model and ruins a chain of delays, so LU has the last word.
+    standard, forms = state_space(system), []
+    for balance in (True, False):
+        form = _Triangular(standard, balance)
+        forms.append((_disagreement(form, _Pencil(system)) if standard.nstates else 0, form))
+        if forms[-1][0] < _EXACT:
+            break
+    disagreement, form = min(forms, key=lambda pair: pair[0])
+    return form if disagreement < _TOLERABLE else _Pencil(system)
+
+
+def _disagreement(form: Transfer, reference: Transfer) -> float:
+    """The relative difference at a few frequencies across the dynamics."""
+    if form.dt:
+        omega = np.array([0.01, 1.1, 3.1]) / form.dt
+    else:
+        sizes = np.abs(form.poles())
+        omega = 0.93 * np.quantile(sizes[sizes > 0] if sizes.any() else 1, [0, 0.5, 1])
+    expected = reference(omega)
+    return float(np.abs(form(omega) - expected).max() / (np.abs(expected).max() or 1))
 
 
 def has_standard_form(system: Model) -> bool:

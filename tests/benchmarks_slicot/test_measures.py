@@ -1,6 +1,7 @@
 import control
 import numpy as np
 import pytest
+import scipy.signal
 import scipy.sparse
 
 from benchmarks_slicot import load, measures, peers
@@ -87,6 +88,31 @@ def test_resonance_of_a_model_too_large_for_its_poles():
     A = scipy.sparse.block_diag([resonance(7, 1e-3).A, -scipy.sparse.eye(2000)])
     model = Descriptor(A, 7 * np.eye(2002, 1, -1), np.eye(1, 2002))
     assert measures.peak_gain(model, (1, 100)) == pytest.approx(resonant_peak(1e-3), rel=1e-6)
+
+
+@pytest.mark.skipif(np.finfo(np.longdouble).eps > 1e-18, reason="needs extended precision")
+def test_badly_conditioned_pencil_is_evaluated_past_the_rounding_of_lu():
+    # Integer matrices with exact inverses hide 1 / (s + 1) + 1 / (s + 2) without rounding it.
+    left, right = np.array([[201, 200], [200, 199]]), np.array([[98, 99], [99, 100]])
+    A, B, C = left @ np.diag([-1, -2]) @ right, left.sum(axis=1), right.sum(axis=0)
+    s = 1j * np.geomspace(0.1, 10, 7)
+    values = measures.response(Descriptor(A, B, C, E=left @ right), s.imag)
+    np.testing.assert_allclose(values.ravel(), 1 / (s + 1) + 1 / (s + 2), rtol=1e-9)
+
+
+@pytest.mark.parametrize("length", [8, 31])
+def test_chain_of_delays(length):
+    taps, omega = scipy.signal.firwin(length, 0.3), np.linspace(0, np.pi, 50)
+    values = measures.response(control.ss(control.tf(taps, np.eye(length)[0], 1)), omega)
+    np.testing.assert_allclose(values.ravel(), scipy.signal.freqz(taps, worN=omega)[1], atol=1e-12)
+
+
+def test_badly_scaled_states():
+    model, scale = chain(0, 0), np.random.default_rng(0).permutation(np.geomspace(1e-8, 1e8, 24))
+    twin = control.ss(
+        model.A * scale / scale[:, None], model.B / scale[:, None], model.C * scale, 0
+    )
+    assert measures.peak_error(model, twin) < 1e-10 * measures.peak_gain(model)
 
 
 def test_hankel_values():

@@ -17,7 +17,7 @@ import scipy.linalg
 
 from mor_fit.arrays import Array, RealArray
 from mor_fit.rational.state_space import Realization
-from mor_fit.sampling.factorisation import equilibration
+from mor_fit.sampling.factorisation import EPS, equilibration
 
 _TWINS = 2
 _MARGIN = 10  # an entry must exceed its twins' scatter this many times to count
@@ -47,7 +47,7 @@ def eliminate(system: Realization, E: RealArray, noise: float) -> tuple[Realizat
         matrix, dynamic = _unit_mass(model, noise)
         matrix, algebraic = _without_index_one(matrix, dynamic, model.states, noise)
         if not algebraic:
-            return _split_polynomial(matrix, dynamic, D.shape)
+            return _split_polynomial(matrix, dynamic, D.shape, noise)
         model = _without_constraints(matrix, dynamic, algebraic, D.shape)
 
 
@@ -62,9 +62,9 @@ def _scatter(twins: RealArray) -> RealArray:
     return np.abs(twins[1:] - twins[0]).max(axis=0)
 
 
-def _cleaned(twins: RealArray) -> RealArray:
+def _cleaned(twins: RealArray, margin: float = _MARGIN) -> RealArray:
     """The first twin, with zero wherever the others do not bear it out."""
-    return np.where(np.abs(twins[0]) > _MARGIN * _scatter(twins), twins[0], 0)
+    return np.where(np.abs(twins[0]) > margin * _scatter(twins), twins[0], 0)
 
 
 def _pivots(twins: RealArray, noise: float) -> tuple[Array, Array, RealArray, RealArray]:
@@ -158,7 +158,7 @@ def _solutions(G: RealArray, right: RealArray) -> tuple[RealArray, RealArray]:
 
 
 def _split_polynomial(
-    matrix: RealArray, n: int, shape: tuple[int, ...]
+    matrix: RealArray, n: int, shape: tuple[int, ...], noise: float
 ) -> tuple[Realization, RealArray]:
     """Take the powers of s out of B and C, by s (sI − A)⁻¹ = I + A (sI − A)⁻¹."""
     p, m = shape
@@ -177,5 +177,6 @@ def _split_polynomial(
         polynomial[:, i + j] += D[:, i * p : (i + 1) * p, j * m : (j + 1) * m]
     terms = _cleaned(polynomial)
     degree = np.flatnonzero(terms.any(axis=(1, 2))).max(initial=0)
-    proper = Realization(_cleaned(A), _cleaned(B[:, :, :m]), _cleaned(C[:, :p]), terms[0])
-    return proper, terms[1 : degree + 1]
+    # An integrator should be at 0 exactly, but a small damping is real unless it is mere rounding.
+    A, B, C = (_cleaned(twins, 2 * EPS / noise) for twins in (A, B[:, :, :m], C[:, :p]))
+    return Realization(A, B, C, terms[0]), terms[1 : degree + 1]

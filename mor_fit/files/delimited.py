@@ -6,18 +6,19 @@ from collections.abc import Iterator
 
 from mor_fit import limits
 from mor_fit.files.errors import FileError
-from mor_fit.files.table.cells import COMMA, POINT, Numbers, is_number, numbers_of
+from mor_fit.files.table.cells import COMMA, POINT, Cell, Numbers, is_number, numbers_of
 from mor_fit.files.table.layout import Row, Table, find_tables
 
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)  # the earlier one wins a tie
 _SAMPLED_LINES = 400
 _SAMPLED_LETTERS = 20_000
+_MOST_BROKEN_HEADINGS = 64
 _LONGEST_LINE = 1_000_000
 _COMMENT = re.compile(r"\s*(?:[#%!*]|//)(?!N/A)")
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _PAIR_GAP = re.compile(r"(?<=[\d°B]) ?,[ \t]+(?=[-+.\d])")
-_UNIT_GAP = re.compile(r"(?<=\d) (?=(?:[kMGm]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=\() +| +(?=\))")
+_UNIT_GAP = re.compile(r"(?i)(?<=\d) (?=(?:[kmg]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=\() +| +(?=\))")
 
 
 def read_tables(text: str, decimal: str | None) -> list[Table]:
@@ -82,18 +83,26 @@ def _split_outside_brackets(line: str) -> list[str]:
 
 
 def _rows(lines: list[str], delimiter: str, numbers: Numbers) -> Iterator[Row]:
-    joined = False
-    for index, line in enumerate(lines):
-        if joined:
-            joined = False
-            continue
-        # A spreadsheet quotes a heading that has a line break in it.
-        if line.count('"') % 2 and index + 1 < len(lines) and _OPEN_CELL.search(line):
-            joined = lines[index + 1].count('"') % 2 == 1
-            line = f"{line} {lines[index + 1]}" if joined else line
+    index = 0
+    while index < len(lines):
+        count = _lines_in_row(lines, index) if '"' in lines[index] else 1
+        line = " ".join(lines[index : index + count])
         texts = _split(line, delimiter)
-        cells = [line] if _COMMENT.match(line) else list(map(numbers.cell, texts))
-        yield Row(index + 1, list(cells), texts, line)
+        cells: list[Cell] = [line] if _COMMENT.match(line) else list(map(numbers.cell, texts))
+        yield Row(index + 1, cells, texts, line)
+        index += count
+
+
+def _lines_in_row(lines: list[str], start: int) -> int:
+    """A spreadsheet quotes a heading that has a line break in it. A stray quote joins nothing."""
+    if lines[start].count('"') % 2 == 0 or not _OPEN_CELL.search(lines[start]):
+        return 1
+    for count, line in enumerate(lines[start + 1 : start + _MOST_BROKEN_HEADINGS], 2):
+        if '"' not in line:
+            break
+        if line.count('"') % 2:
+            return count
+    return 1
 
 
 def _check_even(table: Table) -> None:

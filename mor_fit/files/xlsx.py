@@ -13,6 +13,7 @@ from mor_fit.files.table.cells import COMMA, POINT, Cell, Numbers, is_number, nu
 from mor_fit.files.table.layout import Row, Table, find_tables
 
 _FORMAT = "an .xlsx workbook"
+_BATCH = 256
 _SAMPLED_CELLS = 2_000
 
 
@@ -43,10 +44,12 @@ def _values(sheets: list[Any]) -> dict[str, list[tuple[Any, ...]]]:
         limits.check_table(height, width, height * width)
         sheet.reset_dimensions()  # some writers declare too few cells, and the rest would be lost
         values[sheet.title] = []
-        for row in sheet.iter_rows(values_only=True):
-            rows, cells = rows + 1, cells + len(row)
-            limits.check_table(rows, len(row), cells)
-            values[sheet.title].append(row)
+        # openpyxl fills in every row and cell up to the last one, however far away that is.
+        unread = sheet.iter_rows(values_only=True)
+        while batch := list(itertools.islice(unread, _BATCH)):
+            rows, cells = rows + len(batch), cells + sum(map(len, batch))
+            limits.check_table(rows, 0, cells)
+            values[sheet.title] += batch
     return values
 
 

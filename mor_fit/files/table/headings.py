@@ -63,7 +63,11 @@ _SPELLED_OUT = [
     (r"(?i)^(?:xs?|reactance)(?=[\s_(\[/]+[kmM]?(?:ohm|Ω))", "Z imag "),
     (r"(?i)[(\[](?:x|u|-|1)[)\]]$", "(linear)"),
     (r"(?i)(?<=phase )\(\*\)$", "(deg)"),  # how WaveForms writes the degree sign in ASCII
-    (r"(?i)\((?:[ij]?[wω]|f|s)\)", ""),
+    (
+        r"(?i:ohms?|Ω)\^?-1|1/(?i:ohms?|Ω)|(?<=[(\[/])(?<!(?i:rad/))S(?=[)\]]?$)",
+        "linear",
+    ),  # siemens
+    (r"\((?:(?i:[ij]?w|[ij]ω|f)|ω|s)\)", ""),
 ]
 
 
@@ -141,7 +145,11 @@ def _split_unit(text: str) -> tuple[Unit | None, str]:
 def _stands_as_unit(match: re.Match[str], unit: Unit) -> bool:
     before, after = match.string[: match.start()].rstrip(), match.string[match.end() :].lstrip()
     if unit.kind == "signal":  # V and A are also names, as in "Channel A"
-        enclosed = before.endswith(("(", "[", "/", " in", "_")) and after[:1] in ("", ")", "]")
+        enclosed = before.lower().endswith(("(", "[", "/", " in", "_")) and after[:1] in (
+            "",
+            ")",
+            "]",
+        )
         return enclosed and (match[0].upper() != "A" or not before.endswith("_"))
     if unit.measure == "frequency":  # not "Gain at 1 kHz" or "V/Hz" inside brackets
         return not re.search(r"(?:[\d√]|[(\[][^)\]]+/)$", before) or before.endswith("log10")
@@ -173,8 +181,9 @@ def _implied_magnitude_unit(rest: str, whole: str) -> Unit | None:
 
 
 def _trace_name(text: str) -> str:
+    own = "_" * text.startswith("_")  # any other underscore at an end joined the words taken out
     for words in (*_ROLES.values(), _FILLERS):
         text = words.sub(" ", text)
     text = re.sub(r"\([\W_]*\)|\[[\W_]*\]", " ", text)
-    text = " ".join(text.split()).strip(" :;,/_-")
+    text = own + " ".join(text.split()).strip(" :;,/_-")
     return text[1:-1].strip() if re.fullmatch(r"\(.*\)", text) else text

@@ -95,7 +95,9 @@ def _resume(tables: list[Table], above: list[Row], row: Row, sheet: str) -> None
 
 
 def _notes(above: list[Row], preamble: list[Row], headings: list[str] | None) -> list[Row]:
-    return above if headings is None else preamble + above[len(preamble) + 1 :]
+    """The lines that interrupt a table, but for its repeated header."""
+    repeated = headings is not None and _names_frequency(headings)
+    return preamble + above[len(preamble) + 1 :] if repeated else above
 
 
 def _continues(table: Table, headings: list[str] | None, row: Row) -> bool:

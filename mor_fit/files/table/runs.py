@@ -17,6 +17,7 @@ from mor_fit.files.units import Unit
 
 _OVERLOAD = (9.9e37, 9.91e37)  # what SCPI instruments write for infinity and for no reading
 _SHORTEST_SWEEP = 3
+_LONGEST_SUMMARY = 8
 
 
 @dataclass(frozen=True)
@@ -71,6 +72,8 @@ def holds_response(table: Table, headings: dict[int, Heading]) -> bool:
 def runs_of(table: Table, headings: dict[int, Heading], *, renamed: bool) -> list[Run]:
     """The sweeps in a table."""
     limits.check_table(len(table.rows), len(headings), len(table.rows) * len(headings))
+    position = next(k for k in headings if headings[k].role == "frequency")
+    _drop_summary(table, position)
     if not renamed:
         _check_widths(table, headings)
     found = (_column(table, k, heading) for k, heading in headings.items())
@@ -78,7 +81,7 @@ def runs_of(table: Table, headings: dict[int, Heading], *, renamed: bool) -> lis
     whole = Run("", [column for column in found if column is not None], settings)
     if not any(column.heading.role == "frequency" for column in whole.columns):
         raise FileError(f"the frequency column under {table.place(0)} holds no numbers.")
-    _check_breaks(table, next(k for k in headings if headings[k].role == "frequency"))
+    _check_breaks(table, position)
     edges = [*_run_starts(whole.frequencies, table.breaks), len(table.rows)]
     return [
         Run(
@@ -88,6 +91,17 @@ def runs_of(table: Table, headings: dict[int, Heading], *, renamed: bool) -> lis
         )
         for start, stop in itertools.pairwise(edges)
     ]
+
+
+def _drop_summary(table: Table, position: int) -> None:
+    """Leave out the last few rows if they have a word, such as "Mean", for a frequency."""
+    for _ in range(min(_LONGEST_SUMMARY, len(table.rows) - 1)):
+        row = table.rows[-1]
+        if len(row) <= position or not isinstance(row[position], str):
+            return
+        warn(f"Left out {table.place(-1)}, whose frequency is {quoted(row[position])}.")
+        table.breaks.pop(len(table.rows), None)
+        del table.rows[-1], table.lines[-1]
 
 
 def _check_widths(table: Table, headings: dict[int, Heading]) -> None:
@@ -111,7 +125,7 @@ def _check_breaks(table: Table, position: int) -> None:
             if len(row.cells) > max(position, 1) and is_number(row.cells[position]):
                 raise FileError(f"{place} has text where numbers should be. Mend or delete it.")
             if index > 0 and len(row.cells) == len(table.rows[0]) and _has_numbers(row):
-                warn(f"{place} is not a row of numbers, and was left out.")
+                warn(f"Left out {place} which is not a row of numbers.")
 
 
 def _has_numbers(row: Row) -> bool:
@@ -144,6 +158,8 @@ def _with_cell_units(
 ) -> tuple[Heading, list[Cell]]:
     """Cells such as ``1.5 kHz`` as plain numbers, and the heading with their unit."""
     unit = next(cell.unit for cell in cells if isinstance(cell, Quantity))
+    if heading.unit and not all(isinstance(cell, Quantity | None) for cell in cells):
+        unit = heading.unit
     if not heading.role and (unit.kind == "dB" or unit.measure != "magnitude"):
         heading = replace(heading, role=unit.measure, named=True)
     elif heading.role == "magnitude" and unit.measure == "phase":

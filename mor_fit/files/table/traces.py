@@ -47,7 +47,7 @@ def find_traces(columns: list[Column], scales: Scales) -> list[Trace]:
             f"a real with an imaginary part. {_CURE}"
         )
     position = {id(column): k for k, column in enumerate(columns)}
-    return sorted(_distinct(traces), key=lambda trace: position[id(trace.columns[-1])])
+    return sorted(_distinct(traces), key=lambda trace: position[id(trace.columns[0])])
 
 
 def _complex(column: Column) -> Trace:

@@ -92,7 +92,7 @@ RACES = {
 
 def run(races: Sequence[Race], threads: int) -> list[Claim]:
     """Print the table. Return the claims that it does not show."""
-    headers = "seconds", "peer's", "faster by", "error", "peer's", "MB added", "peer's"
+    headers = "seconds", "peer's seconds", "faster by", "error", "peer's error", "MB", "peer's MB"
     width = max(len(race.work) for race in races)
     table = Table("work", "peer", *headers, "target", "met".rjust(17), first_width=width)
     claims = []

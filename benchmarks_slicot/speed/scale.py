@@ -31,7 +31,7 @@ class Bench:
     def __call__(self, work: str, prepare: Callable[[], Job]) -> Reading:
         reading = measure(prepare, self._threads)
         self._table = self._table or Table(
-            "work", "seconds", "error", "MB added", "peak MB", first_width=46
+            "work", "seconds", "error", "MB", "peak MB", first_width=46
         )
         memory = (f"{size / 1e6:.0f}" for size in (reading.added_memory, reading.peak_memory))
         self._table.add(work, f"{reading.seconds:.3g}", reading.error, *memory)

@@ -1,0 +1,38 @@
+"""``python -m benchmarks_slicot``: compare, paper, accuracy and speed."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from benchmarks_slicot import compare
+from benchmarks_slicot.accuracy import command as accuracy
+from benchmarks_slicot.peers import MissingPeerError
+from benchmarks_slicot.speed import command as speed
+
+_COMMANDS = {
+    "compare": (compare, "reduce one model by each method and by balred, and draw the Bode plot"),
+    "accuracy": (accuracy, "measure accuracy beside balred, pyMOR and scikit-rf"),
+    "speed": (speed, "measure time and memory beside the peers"),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run one command, and return the exit status."""
+    parser = argparse.ArgumentParser(
+        prog="python -m benchmarks_slicot", description="Measure mor-fit on benchmark models."
+    )
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (module, purpose) in _COMMANDS.items():
+        module.add_arguments(commands.add_parser(name, help=purpose, description=purpose))
+    args = parser.parse_args(argv)
+    try:
+        return int(_COMMANDS[args.command][0].run(args))
+    except (ValueError, OSError, MissingPeerError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+
+
+if __name__ == "__main__":
+    sys.exit(main())

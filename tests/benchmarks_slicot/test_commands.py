@@ -1,0 +1,174 @@
+import argparse
+import re
+import sys
+from functools import partial
+
+import control
+import matplotlib.image
+import numpy as np
+import pytest
+
+from benchmarks_slicot.__main__ import main
+from benchmarks_slicot.accuracy import cases, models
+from benchmarks_slicot.report import Claim, Table, print_claims
+from benchmarks_slicot.speed import jobs, races, timing
+
+
+@pytest.fixture(autouse=True)
+def _empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def one_row(monkeypatch):
+    """The accuracy tables cut down to heat-cont at 5 states."""
+    for table in ("ORDERS", "OTHER_ORDERS"):
+        monkeypatch.setattr(cases, table, {"heat-cont": (5,)})
+
+
+def tables(text):
+    """Each Markdown table, as a list of rows keyed by header."""
+    found = []
+    for block in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE):
+        header, _, *rows = (
+            [c.strip() for c in line.split("|")[1:-1]] for line in block.splitlines()
+        )
+        found.append([dict(zip(header, row, strict=True)) for row in rows])
+    return found
+
+
+def run(capsys, command):
+    assert main(command.split()) == 0
+    return tables(capsys.readouterr().out)
+
+
+def outcome(prepare):
+    job = prepare()
+    return job.judge(job.work())
+
+
+def test_compare_sets_the_methods_beside_balred(capsys):
+    (rows,) = run(capsys, "compare heat-cont --order 5")
+    errors = {row["method"]: float(row["peak error"]) for row in rows}
+    assert list(errors)[:4] == ["loewner", "vf", "rkfit", "block_aaa"]
+    assert errors["balred truncate"] == pytest.approx(3.695e-6, rel=1e-3)
+    assert min(errors.values()) > 1.968e-6  # the sixth Hankel singular value
+    assert {(row["states"], row["stable"]) for row in rows} == {("5", "yes")}
+    assert matplotlib.image.imread("heat-cont-5.png").std() > 0
+
+
+def test_compare_leaves_balred_out_for_a_large_sparse_model(capsys, tmp_path):
+    (rows,) = run(capsys, "compare heat-2d --size 2025 --order 4 --methods vf --plot plate.svg")
+    assert [row["method"] for row in rows] == ["vf"]
+    assert (tmp_path / "plate.svg").is_file()
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("compare fom --order -1", "order"),
+        ("compare fom --size 10", "size is fixed for fom"),
+        ("accuracy pk", "'pk' is not a section. Choose from peak"),
+        ("accuracy noise --models fom", "None of those models"),
+        ("speed fv", "'fv' is not a row"),
+        ("speed vf --threads 0", "--threads must be at least 1"),
+        ("accuracy h2", "needs pyMOR"),
+        ("speed loewner", "needs pyMOR"),
+    ],
+)
+def test_bad_request_gets_one_message(command, message, capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "pymor", None)
+    assert main(command.split()) == 1
+    output, errors = capsys.readouterr()
+    assert message in errors
+    assert errors.count("\n") == 1
+    assert tables(output) == []
+
+
+@pytest.mark.parametrize("path", ["absent/plot.png", "plot.txt"])
+def test_impossible_plot_is_refused_before_the_work(path, capsys):
+    with pytest.raises(SystemExit):
+        main(["compare", "fom", "--plot", path])
+    assert "--plot" in capsys.readouterr().err
+
+
+@pytest.mark.usefixtures("one_row")
+def test_accuracy_prints_reference_figures_and_draws(capsys):
+    pytest.importorskip("pymor")
+    (peak,), claims, (other,), _, (hidden,), _, (h2,), _ = run(
+        capsys, "accuracy peak orders callable h2 --models heat-cont"
+    )
+    assert (peak["floor"], peak["best balred"]) == ("1.968e-06", "3.695e-06")
+    assert float(peak["/ best"]) == pytest.approx(float(peak["free D"]) / 3.695e-6, abs=2e-3)
+    assert float(claims[1]["measured"]) == pytest.approx(float(peak["/ best"]), abs=1e-3)
+    assert other.items() <= peak.items()
+    assert 10 < int(hidden["evaluations"]) <= 1500
+    assert float(h2["IRKA"]) < float(h2["truncate"])
+    assert matplotlib.image.imread("accuracy.png").std() > 0
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-4])
+def test_states_that_balred_needs_are_the_fewest(tol):
+    plant = cases.plant("random-chain 1")
+    needed = plant.states_that_balred_needs(tol)
+    fewer, enough = (
+        control.linfnorm(plant.system - control.balred(plant.system, order))[0]
+        for order in (needed - 1, needed)
+    )
+    assert enough <= tol * plant.gain < fewer
+
+
+@pytest.mark.usefixtures("one_row")
+def test_tolerance_section_reports_each_tolerance(capsys):
+    models.tolerance(argparse.Namespace(models=["heat-cont"]))
+    (rows,) = tables(capsys.readouterr().out)
+    assert [row["tol"] for row in rows] == ["1e-02", "1e-03", "1e-04", "1e-05"]
+    assert all(float(row["true error"]) <= float(row["tol"]) for row in rows)
+
+
+def test_peers_reach_their_known_figures_on_fixed_samples(capsys, monkeypatch):
+    pytest.importorskip("pymor")
+    monkeypatch.setattr("benchmarks_slicot.accuracy.samples.DATA_SETS", {"cd-player": {12: 1.31}})
+    (row,), _ = run(capsys, "accuracy samples --models cd-player")
+    assert float(row["pyMOR"]) == pytest.approx(1.45, rel=0.01)
+    assert float(row["scikit-rf"]) == pytest.approx(52.1, rel=0.01)
+
+
+def test_speed_prints_a_row(capsys, data_file):
+    data_file("slicot/iss.mat")  # another process will read it
+    ((row,),) = run(capsys, "speed aaa")
+    assert float(row["error"]) == pytest.approx(float(row["peer's error"]), rel=0.01)
+    ratio = float(row["peer's seconds"]) / float(row["seconds"])
+    assert float(row["faster by"]) == pytest.approx(ratio, rel=0.02)
+
+
+@pytest.mark.parametrize("row", ["vf", "block-aaa", "sample-beam"])
+def test_both_sides_of_a_race_do_the_same_work(row):
+    ours, theirs = outcome(races.RACES[row].ours), outcome(races.RACES[row].theirs)
+    assert ours["error"] == pytest.approx(theirs["error"], rel=0.3, abs=1e-9)
+
+
+def test_factorisations_are_counted():
+    figures = outcome(partial(jobs.reduce_plate, 2025, 1e-3))
+    assert figures["states"] < figures["factorisations"] < 200
+    assert 0 < figures["outside"] < 1
+    assert 0 < figures["error"] <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("seconds", "error", "verdict"),
+    [(1, 1e-3, "yes"), (3, 1e-3, "NO: too slow"), (1, 2e-3, "NO: less accurate")],
+)
+def test_race_is_won_only_at_equal_accuracy(seconds, error, verdict):
+    ours, theirs = (
+        timing.Reading(s, 0, 0, {"error": e}) for s, e in [(seconds, error), (10, 1e-3)]
+    )
+    assert races.verdict(ours, theirs, target=5) == verdict
+
+
+def test_table_and_claims_are_markdown(capsys):
+    Table("name", "a", "b", "c").add("x", 0.00123, None, np.True_)
+    print_claims([Claim("p", 2, 1), Claim("q", 2, 1, at_least=True), Claim("r", np.nan, 1)])
+    rows, claims = tables(capsys.readouterr().out)
+    assert rows == [{"name": "x", "a": "1.230e-03", "b": "-", "c": "yes"}]
+    assert [claim["met"] for claim in claims] == ["NO", "yes", "NO"]

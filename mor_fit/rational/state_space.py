@@ -123,6 +123,7 @@ class Resolvent:
         inverse_gaps = np.reciprocal(points - self.poles[:, None])
         solved = modes * inverse_gaps[:, None, :]
         for (states,), _, _, _, triangle in self._triangular:
+            assert triangle is not None
             solved[states] = _swept(triangle, inverse_gaps[states], modes[states])
         flat = solved.reshape(len(solved), -1)
         for blocks in self._blocks:

@@ -49,7 +49,7 @@ class FactoredResponse:
         if doubtful.size and doubtful.all(axis=0).any() and not self._connected.all():
             values[:, ~self._connected] = self._system.D[~self._connected]
             doubtful &= self._connected
-        return doubtful.any(axis=(1, 2))
+        return np.asarray(doubtful.any(axis=(1, 2)))
 
     def _recomputed(self, points: ComplexArray) -> ComplexArray:
         values = np.empty((len(points), *self._system.D.shape), complex)

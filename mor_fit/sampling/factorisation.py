@@ -31,7 +31,7 @@ class Factorisation:
         self._rows, self._columns = equilibration(abs(matrix))
         self._matrix = rescaled(matrix, self._rows, self._columns)
         self._sparse = scipy.sparse.issparse(matrix)
-        self._lu = _sparse_lu(self._matrix) if self._sparse else _dense_lu(self._matrix)
+        self._lu: Any = _sparse_lu(self._matrix) if self._sparse else _dense_lu(self._matrix)
         self.suspect = False  # whether a solution was so large that `singular` is worth asking
 
     def solve(self, right: Array, transposed: bool = False) -> Array:

@@ -68,7 +68,7 @@ class ModelSource(Source):
         return self._D if self._mass_probe[0] else None
 
     @cached_property
-    def improper(self) -> bool:  # type: ignore[override]
+    def improper(self) -> bool:
         if self._form is not None:
             return self._form.improper
         nonsingular, fastest = self._mass_probe
@@ -183,7 +183,7 @@ class TransferSource(ModelSource):
         super().__init__((*self._form.proper, None), timebase, argument, **names)
 
     @cached_property
-    def dense(self) -> Realization:  # type: ignore[override]
+    def dense(self) -> Realization:
         return minimal_realization(self._form, self.timebase)
 
     @cached_property

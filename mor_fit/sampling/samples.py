@@ -57,7 +57,7 @@ def _response_array(values: Any, count: int, argument: str) -> Array:
 
 
 def _finite_rows(values: Array, argument: str) -> Array:
-    finite = np.isfinite(values).all(axis=(1, 2))
+    finite = np.asarray(np.isfinite(values).all(axis=(1, 2)))
     if not finite.any():
         raise ValueError(
             f"{argument} has no usable samples: all {len(finite)} hold NaN or Inf. If one channel "

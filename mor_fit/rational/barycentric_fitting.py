@@ -9,12 +9,13 @@ from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.rational.arguments import check_count, complex_array
 from mor_fit.rational.barycentric import GeneralBarycentric
 from mor_fit.rational.common_poles import coordinates
-from mor_fit.rational.denominators import as_terms, real_columns, solve_denominator
+from mor_fit.rational.denominators import as_terms, denominators, real_columns
 from mor_fit.rational.goal import goal_for
 from mor_fit.rational.linalg import flat, orthonormalize, triangle
 from mor_fit.rational.problem import Problem, pose
 from mor_fit.rational.search_space import unexplained
 from mor_fit.rational.starting_poles import check_poles, spread_poles
+from mor_fit.rational.thinning import stand_in
 from mor_fit.threads import one_blas_thread
 
 
@@ -70,11 +71,12 @@ def barycentric_fit(
     iterations = check_count(iterations, "iterations")
     given = None if support is None else _check_support(support, problem, degree)
     goal = goal_for("barycentric_fit", problem, degree if given is None else len(given) - 1, tol)
+    part = stand_in(problem, goal.degree)
     tried: list[tuple[float, GeneralBarycentric]] = []
 
     def reaches(degree: int) -> bool:
         nodes = spread_poles(problem, degree + 1) if given is None else given
-        for _, fit in zip(range(iterations + 1), _reweighted(problem, nodes), strict=False):
+        for _, fit in zip(range(iterations + 1), _reweighted(part, nodes), strict=False):
             tried.append((problem.error(fit(problem.points)), fit))
             if tried[-1][0] <= goal.target:
                 return True
@@ -107,8 +109,8 @@ def _reweighted(problem: Problem, nodes: ComplexArray) -> Iterator[GeneralBaryce
     rows = np.vstack([_basis(problem.points, group) for group in groups])
     weights = problem.weights[:, 0]
     while True:
-        numerators, denominators, sizes = _solve(problem, rows * weights, terms, support, weights)
-        yield GeneralBarycentric(support, numerators, denominators, real=problem.real)
+        top, bottom, sizes = _solve(problem, rows * weights, terms, support, weights)
+        yield GeneralBarycentric(support, top, bottom, real=problem.real)
         if not (sizes > 0).all():
             return
         weights = problem.weights[:, 0] * sizes.min() / sizes
@@ -134,9 +136,9 @@ def _solve(
         np.hstack([*unexplained(column, rows, Q, real)]).reshape(len(rows) * p, -1)
         for column in columns
     )
-    denominators = solve_denominator(R, terms, rescale=True)[0]
-    D = np.tensordot(1 / (problem.points[:, None] - support), denominators, 1)
+    bottom = next(denominators(R, terms))
+    D = np.tensordot(1 / (problem.points[:, None] - support), bottom, 1)
     products = (D @ problem.values).reshape(len(D), -1).T * weights
     coefficients = coordinates(Q, L, flat(products, real)).reshape(p, m, -1)
-    numerators = as_terms(coefficients.transpose(2, 1, 0).reshape(-1, p), terms)
-    return numerators, denominators, np.exp(np.linalg.slogdet(D)[1] / p)
+    top = as_terms(coefficients.transpose(2, 1, 0).reshape(-1, p), terms)
+    return top, bottom, np.exp(np.linalg.slogdet(D)[1] / p)

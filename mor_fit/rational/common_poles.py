@@ -3,12 +3,11 @@
 from dataclasses import dataclass
 
 import numpy as np
-import scipy.linalg
 
 from mor_fit.arrays import Array, ComplexArray
 from mor_fit.rational.entries import shared_weights
 from mor_fit.rational.fit import RationalFit, shared_pole_realization
-from mor_fit.rational.linalg import EPS, adjoint, flat, orthonormalize
+from mor_fit.rational.linalg import adjoint, blocks, flat, least_squares, orthonormalize
 from mor_fit.rational.pole_basis import PoleBasis
 from mor_fit.rational.problem import Problem
 from mor_fit.rational.state_space import Realization
@@ -53,17 +52,25 @@ def fit_numerators(problem: Problem, poles: ComplexArray, symmetric: bool = Fals
         families = list(zip(problem.entries[:, None], problem.weights.T, strict=True))
     else:
         families = [(problem.entries, factors[0])]
-    parts = []
-    for functions, weights in families:
-        Q, L = orthonormalize(flat(rows * weights, problem.real))
-        parts.append(coordinates(Q, L, flat(functions * weights, problem.real)))
+    parts = [_least_squares(rows, *family, problem.real) for family in families]
     coefficients = np.vstack(parts).T.reshape(-1, *problem.shape)
     if symmetric:
         coefficients = (coefficients + coefficients.transpose(0, 2, 1)) / 2
     return CommonPoles(basis, coefficients, real=problem.real)
 
 
+def _least_squares(
+    rows: ComplexArray, functions: ComplexArray, weights: Array, real: bool
+) -> Array:
+    """Each function's coefficients in the basis `rows`, from a block of samples at a time."""
+    factors, projections = [], []
+    for block in blocks(len(weights), len(rows), max(2**19, 16 * len(rows) ** 2)):
+        Q, L = orthonormalize(flat(rows[:, block] * weights[block], real))
+        factors.append(L)
+        projections.append(flat(functions[:, block] * weights[block], real) @ adjoint(Q))
+    return least_squares(np.hstack(factors).T, np.hstack(projections).T).T
+
+
 def coordinates(Q: Array, L: Array, targets: Array) -> Array:
     """The least-squares X of X (L Q) = targets, for orthonormal rows Q."""
-    projected = (targets @ adjoint(Q)).T
-    return scipy.linalg.lstsq(L.T, projected, EPS, check_finite=False, lapack_driver="gelsy")[0].T
+    return least_squares(L.T, (targets @ adjoint(Q)).T).T

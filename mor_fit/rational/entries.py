@@ -1,23 +1,43 @@
 """The p·m entries of the values, as the few functions that decide a common denominator."""
 
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import scipy.linalg
 
 from mor_fit.arrays import Array, ComplexArray, RealArray
-from mor_fit.rational.linalg import EPS, adjoint, flat, leading_svd, squared_norms, unflat
+from mor_fit.rational.linalg import EPS, adjoint, flat, leading_svd, squared_norms, triangle, unflat
 from mor_fit.rational.problem import Problem
 
 _SPARE_FUNCTIONS = 8
 _MOST_WEIGHTINGS = 36
 
 
-class Family(NamedTuple):
-    """Functions that share their weights on the samples."""
+@dataclass(frozen=True)
+class Family:
+    """Functions that share their weights on the samples, the largest first."""
 
-    functions: ComplexArray  # (k, N), not yet weighted
+    functions: ComplexArray  # (k, N)
     weights: RealArray  # (N,)
+
+    @cached_property
+    def weighted(self) -> ComplexArray:
+        """The functions times the weights."""
+        return self.functions * self.weights
+
+    def leading(self, negligible: float) -> ComplexArray:
+        """The weighted functions, without the last ones whose joint norm is `negligible`."""
+        return self.weighted[: max(1, np.count_nonzero(self._tails > negligible))]
+
+    @cached_property
+    def _tails(self) -> RealArray:
+        return np.sqrt(np.cumsum(squared_norms(self.weighted.T)[::-1]))
+
+    @cached_property
+    def is_unweighted(self) -> bool:
+        """Whether all the weights are 1."""
+        return bool((self.weights == 1).all())
 
 
 def shared_weights(weights: RealArray) -> tuple[RealArray, RealArray] | None:
@@ -41,11 +61,12 @@ def essential_families(problem: Problem, degree: int) -> tuple[list[Family], flo
     by_sample, by_entry = factors
     functions = flat(problem.entries * by_entry[:, None], problem.real)
     weighted = flat(problem.entries * problem.weights.T, problem.real)
-    U, s, _ = leading_svd(weighted, max(degree + 1 + _SPARE_FUNCTIONS, 16))
+    rank = max(degree + 1 + _SPARE_FUNCTIONS, 16)
+    # Few entries have the left singular vectors of their small triangular factor.
+    U, s, _ = leading_svd(triangle([weighted]).T if len(weighted) <= rank else weighted, rank)
     U = U[:, : max(1, np.count_nonzero(s > 4 * EPS * s[0]))]
-    if U.shape[1] == len(functions):
-        return [Family(unflat(functions, problem.real), by_sample)], 0.0
-    left_out = float(np.linalg.norm(weighted - U @ (adjoint(U) @ weighted)))
+    complete = U.shape[1] == len(functions)
+    left_out = 0.0 if complete else float(np.linalg.norm(weighted - U @ (adjoint(U) @ weighted)))
     return [Family(unflat(adjoint(U) @ functions, problem.real), by_sample)], left_out
 
 

@@ -88,9 +88,15 @@ def _iterates(
         cauchy[n : n + terms] = 1 / (points - support[n:, None])
         cauchy[n, k] = 0
         loewner.add(k, cauchy[n : n + terms])
-        weights = loewner.solve()
-        fitted = partial(_values, weighted_values(weights, values), weights, cauchy[: n + terms])
-        error, scores = _misfit(problem, fitted, taken, badness)
+        trials = []
+        for weights in loewner.weights():
+            fitted = partial(
+                _values, weighted_values(weights, values), weights, cauchy[: n + terms]
+            )
+            trials.append((*_misfit(problem, fitted, taken, badness), weights))
+            if trials[-1][0] <= goal.target:
+                break
+        error, scores, weights = min(trials, key=lambda trial: trial[0])
         yield _Iterate(error, support, values, weights)
 
 

@@ -1,13 +1,17 @@
 """Rational Krylov fitting, RKFIT."""
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from mor_fit.arrays import ComplexArray
 from mor_fit.rational.arguments import check_count, check_fraction
 from mor_fit.rational.fit import RationalFit
-from mor_fit.rational.linalg import EPS, adjoint, flat, nearest_null_vectors, svd, unflat
+from mor_fit.rational.linalg import (
+    EPS,
+    nearest_null_vectors,
+    svd,
+    unflat,
+)
 from mor_fit.rational.problem import pose
 from mor_fit.rational.relocation import Relocation, goal_and_poles
 from mor_fit.rational.search_space import Space
@@ -49,8 +53,8 @@ def rkfit(
         Factors on the errors, shaped (N,) or like `values`.
     poles : array_like, optional
         Starting poles, finite or infinite, which set the degree. By default all are infinite.
-        That start is slow when the samples span many decades, so its first step is raced against
-        one from poles spread along the samples, which takes over if it has under half the error.
+        That start is slow when the samples span many decades. So if three steps from it do worse
+        than one from poles spread along the samples, the iteration goes on from those.
     iterations : int
         The most times that the poles move at one degree. With 0, only the numerators are fitted.
     stagnation : float
@@ -86,12 +90,10 @@ def rkfit(
 
 def _relocate(space: Space) -> ComplexArray:
     """The roots of the unit vector that the data map most nearly back into the space."""
-    V, L = space.orthonormal
+    V = space.orthonormal[0]
     _, s, Vh = svd(space.misfit(unflat(V, space.real)))
     c = Vh[-1].conj()
     if s[-2] <= 4 * EPS * s[0]:
         # Of many solutions, the one nearest the starting vector moves the poles least.
-        ones = flat(np.ones((1, space.rows.shape[1]), complex), space.real)
-        c = nearest_null_vectors(s, Vh, (ones @ adjoint(V)).T)[:, 0]
-    coefficients = scipy.linalg.lstsq(L.T, c, EPS, check_finite=False, lapack_driver="gelsy")[0]
-    return space.basis.roots(coefficients)
+        c = nearest_null_vectors(s, Vh, space.constant[:, None])[:, 0]
+    return space.basis.roots(space.in_basis(c))

@@ -5,6 +5,8 @@ twice the length, at no cost, so that one code serves real and complex fits.
 """
 
 from collections.abc import Iterable, Iterator
+from functools import cache, lru_cache
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -44,9 +46,31 @@ def blocks(length: int, width: int, entries: int = CACHE_ENTRIES) -> Iterator[sl
     return (slice(start, start + step) for start in range(0, length, step))
 
 
+@cache
+def lapack(name: str, dtype: np.dtype[Any]) -> Any:
+    """A LAPACK routine. On matrices this small, SciPy's checks would cost more than the work."""
+    return scipy.linalg.get_lapack_funcs(name, dtype=dtype)
+
+
+@lru_cache(maxsize=64)
+def _upper_mask(shape: tuple[int, int]) -> Array:
+    return np.triu(np.ones(shape, bool))
+
+
+def _upper(packed: Array) -> Array:
+    """The triangle R of LAPACK's packed QR."""
+    top = packed[: packed.shape[1]]
+    return top * _upper_mask(top.shape)
+
+
 def orthonormalize(rows: Array) -> tuple[Array, Array]:
     """Orthonormal rows Q and a lower triangle L with rows = L Q."""
-    Q, R = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)
+    if len(rows) == 1 and (norm := np.sqrt(np.vdot(rows, rows).real)) > 1e-150:
+        return rows * (1 / norm), np.full((1, 1), norm, rows.dtype)
+    work = 32 * len(rows)
+    packed, tau = lapack("geqrf", rows.dtype)(rows.T, work)[:2]
+    R = _upper(packed)
+    Q = lapack("orgqr", rows.dtype)(packed[:, : len(tau)], tau, work, overwrite_a=True)[0]
     return Q.T, R.T
 
 
@@ -58,17 +82,16 @@ def triangle(pieces: Iterable[Array]) -> Array:
         for block in blocks(length, n, max(CACHE_ENTRIES, 16 * n * n)):
             above = np.zeros((n, n), piece.dtype) if R is None else R
             stacked = np.concatenate([above.T, piece[:, block]], axis=1).T
-            R = np.triu(_householder(stacked)[:n])
+            R = _upper(_householder(stacked))
     assert R is not None
     return R
 
 
 def _householder(tall: Array) -> Array:
     """LAPACK's packed QR, by whichever routine is faster at this width."""
-    geqrf, geqrt = scipy.linalg.get_lapack_funcs(("geqrf", "geqrt"), (tall,))
     if tall.shape[1] < 128:
-        return geqrf(tall, overwrite_a=True)[0]
-    return geqrt(32, tall, overwrite_a=True)[0]
+        return lapack("geqrf", tall.dtype)(tall, overwrite_a=True)[0]
+    return lapack("geqrt", tall.dtype)(32, tall, overwrite_a=True)[0]
 
 
 def random_directions(rng: np.random.Generator, count: int, size: int, real: bool) -> Array:
@@ -80,9 +103,17 @@ def random_directions(rng: np.random.Generator, count: int, size: int, real: boo
 
 def cholesky(gram: Array, least: float) -> Array | None:
     """R with Rᴴ R = gram, or None if gram seems to have an eigenvalue below `least`."""
-    potrf, pocon = scipy.linalg.get_lapack_funcs(("potrf", "pocon"), (gram,))
-    R, failed = potrf(gram)
-    return None if failed or not pocon(R, 1.0)[0] >= least else R
+    R, failed = lapack("potrf", gram.dtype)(gram)
+    return None if failed or not lapack("pocon", R.dtype)(R, 1.0)[0] >= least else R
+
+
+def least_squares(matrix: Array, targets: Array) -> Array:
+    """The least-norm solution of a small problem, which may be rank deficient."""
+    rows, n = matrix.shape
+    padded = np.zeros((max(rows, n), *targets.shape[1:]), np.result_type(matrix, targets))
+    padded[:rows] = targets
+    work = 64 * (n + targets[0].size + 1)
+    return lapack("gelsy", padded.dtype)(matrix, padded, np.zeros(n, np.int32), EPS, work)[1][:n]
 
 
 def svd(matrix: Array) -> tuple[Array, RealArray, Array]:
@@ -108,14 +139,37 @@ def leading_svd(matrix: Array, rank: int) -> tuple[Array, RealArray, Array]:
     return left.T @ U[:, :rank], s[:rank], Vh[:rank] @ right
 
 
+def trailing_vectors(R: Array, count: int) -> Array | None:
+    """A triangle's last right singular vectors, or None if it is singular to rounding."""
+    vectors = _leading_of_inverse(R, count)
+    if vectors is not None:
+        return vectors
+    _, s, Vh = svd(R)
+    return adjoint(Vh[-count:]) if s[-1] > EPS * s[0] else None
+
+
+def _leading_of_inverse(R: Array, count: int) -> Array | None:
+    """The leading eigenvectors of (Rᴴ R)⁻¹, far faster than an SVD, or None if less accurate."""
+    n = len(R)
+    inverse, singular = lapack("trtri", R.dtype)(R * (1 / (np.abs(R).max() or 1)))
+    if singular or not np.abs(inverse).max() < 1e12:
+        return None
+    solver = lapack("heevr" if np.iscomplexobj(R) else "syevr", R.dtype)
+    sizes, vectors, *_, failed = solver(
+        inverse @ adjoint(inverse), range="I", il=n - count + 1, iu=n
+    )
+    return None if failed or sizes[0] < 1e-8 * sizes[count - 1] else vectors
+
+
 def nearest_null_vectors(s: RealArray, Vh: Array, anchors: Array) -> Array:
     """The orthonormal X with the least ‖R X‖, for a given anchorsᴴ X, where R has this SVD.
 
     Where the null space of R is larger than needed, X is the part of it nearest to the anchors.
     """
-    floor = 4 * EPS * s[0] or 1.0
+    floor = EPS * s[0] or 1.0
     damping = 1 / (1 + (s / floor) ** 2)
-    return adjoint(Vh) @ np.linalg.qr(damping[:, None] * (Vh @ anchors))[0]
+    # With the largest rows first, QR keeps the digits of the small ones.
+    return adjoint(Vh) @ np.linalg.qr((damping[:, None] * (Vh @ anchors))[::-1])[0][::-1]
 
 
 def solve_each(matrices: ComplexArray, targets: ComplexArray) -> ComplexArray:

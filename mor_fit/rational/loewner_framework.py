@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from mor_fit.arrays import Array, ComplexArray, RealArray
 from mor_fit.rational.arguments import check_fraction
-from mor_fit.rational.capacity import count_with_conjugates
+from mor_fit.rational.capacity import LONGEST_SIDE, blocks_fit, count_with_conjugates
 from mor_fit.rational.fit import RationalFit
 from mor_fit.rational.goal import ROUNDING, Goal, set_goal
 from mor_fit.rational.linalg import (
@@ -23,14 +23,14 @@ from mor_fit.rational.linalg import (
     unflat,
 )
 from mor_fit.rational.linearization import system_zeros
-from mor_fit.rational.partition import Partition, split, thinned
+from mor_fit.rational.partition import Partition, split
 from mor_fit.rational.problem import Problem, pose
 from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.rational.thinning import thinned
 from mor_fit.threads import one_blas_thread
 
 _RANK_CUTOFF = 1e-14
 _LARGEST_FEEDTHROUGH = 1e7
-_LONGEST_SIDE = 1000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +75,7 @@ def loewner(
     real: bool = False,
     weights: ArrayLike | None = None,
     partition: Partition = "interleaved",
-    tangential: bool = True,
+    tangential: bool | None = None,
     cutoff: float | None = None,
     rng: int | np.random.Generator | None = 0,
 ) -> RationalFit:
@@ -103,8 +103,9 @@ def loewner(
     partition : {"interleaved", "halves"} or array_like
         Which are the left points: every other one along the curve, its first half, or those
         that a boolean mask or an array of indices picks from `points`.
-    tangential : bool
-        Use one random direction at each point. False uses the whole p × m block.
+    tangential : bool, optional
+        True takes one random direction at each point, as the paper does. False takes the whole
+        p × m block, which is more accurate, and is the default where the matrix stays small.
     cutoff : float, optional
         Keep only singular values above this fraction of the largest.
     rng : int or numpy.random.Generator
@@ -122,6 +123,8 @@ def loewner(
     """
     problem = pose(points, values, weights, real)
     sides = split(problem, partition, np.size(points))
+    if tangential is None:
+        tangential = not blocks_fit(len(problem.points), problem.shape)
     per_point = (1, 1) if tangential else problem.shape
     highest = min(
         count_with_conjugates(problem.points[side], real) * size
@@ -131,7 +134,7 @@ def loewner(
     if cutoff is not None:
         cutoff, goal = check_fraction(cutoff, "cutoff"), Goal(goal.name, goal.degree, tol)
     left, right = (
-        thinned(problem, side, max(_LONGEST_SIDE, 4 * goal.degree) // size + goal.degree // 4)
+        thinned(problem, side, max(LONGEST_SIDE, 4 * goal.degree) // size + 2)
         for side, size in zip(sides, per_point, strict=True)
     )
     generator = np.random.default_rng(rng) if tangential else None

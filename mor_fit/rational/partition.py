@@ -6,7 +6,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mor_fit.arrays import Array
-from mor_fit.rational.linalg import squared_norms
 from mor_fit.rational.problem import Problem
 
 Partition: TypeAlias = Literal["interleaved", "halves"] | ArrayLike
@@ -40,16 +39,3 @@ def _mask(chosen: Array, length: int) -> Array:
             f"partition must be a mask of the {length} points, or indices into them: {error}"
         ) from error
     return mask
-
-
-def thinned(problem: Problem, side: Array, most: int) -> Array:
-    """At most `most` of a side's samples: half evenly, and half where the values change."""
-    if len(side) <= most:
-        return side
-    steps = np.diff(problem.entries[:, side], axis=1) * problem.weights[side[1:], 0]
-    # The square root gives a weak resonance a share beside a strong one.
-    change = squared_norms(steps) ** 0.25
-    density = 1 / len(change) + change / (change.sum() or 1)
-    length = np.concatenate([[0], np.cumsum(density)])
-    marks = np.searchsorted(length, np.linspace(0, length[-1], most))
-    return side[np.unique(np.minimum(marks, len(side) - 1))]

@@ -34,12 +34,13 @@ class Section(NamedTuple):
 
     def fill(self, rows: ComplexArray, points: ComplexArray, t: ComplexArray) -> ComplexArray:
         """Write the functions into the first rows, and return the product to pass on."""
-        np.multiply(t, self.gains[0], out=rows[0])
-        product = rows[0] * (points - self.node)
+        first, gaps = np.multiply(t, self.gains[0], out=rows[0]), points - self.node
         if len(self.poles) == 2:
-            np.multiply(t, self.gains[1] * (points - self.node.real), out=rows[1])
-            product *= points - self.node.conjugate()
-        return product
+            np.multiply(t, points - self.node.real, out=rows[1])
+            rows[1] *= self.gains[1]
+            gaps *= points - self.node.conjugate()
+        gaps *= first
+        return gaps
 
     def denominator(self) -> tuple[float, float, float]:
         """The coefficients of a pair's denominator, in falling powers of z − Re b."""
@@ -64,24 +65,32 @@ class PoleBasis:
         """The basis that suits these points, and its values there, (d + 1, N)."""
         rows = np.empty((len(poles) + 1, len(points)), complex)
         product, sections, k = np.ones(len(points), complex), [], 0
+        radii = np.abs(points)
         # A pair's pivot is a determinant, which vanishes on the real axis.
         spread = np.sqrt(points.imag) if real and points.imag.any() else 1.0
-        for group in _grouped(poles, real):
-            group, divisor = _off_the_points(points, group)
-            t = product / divisor
+        groups, reciprocals = _off_the_points(points, _grouped(poles, real))
+        for group, reciprocal in zip(groups, reciprocals, strict=True):
+            t = product * reciprocal
             size = np.abs(t)
-            node = complex(points[(size * spread if len(group) == 2 else size).argmax()])
-            gains = [size.max()]
+            top = size.argmax()
+            node, peaks = complex(points[top]), [size[top]]
             if len(group) == 2:
-                gains.append((size * np.abs(points - node.real)).max())
+                node = complex(points[(size * spread).argmax()])
+                size *= np.abs(points - node.real) if node.real else radii
+                peaks.append(size[size.argmax()])
             elif real:
                 node = complex(node.real)
-            sections.append(Section(group, node, tuple(1 / float(g or 1) for g in gains)))
+            sections.append(Section(group, node, tuple([1 / float(peak or 1) for peak in peaks])))
             product = sections[-1].fill(rows[k:], points, t)
             k += len(group)
         last_gain = 1 / float(np.abs(product).max() or 1)
         rows[-1] = product * last_gain
         return cls(tuple(sections), last_gain, real), rows
+
+    @property
+    def degree(self) -> int:
+        """The number of poles, d."""
+        return sum(len(section.poles) for section in self.sections)
 
     @property
     def poles(self) -> ComplexArray:
@@ -90,17 +99,18 @@ class PoleBasis:
 
     def __call__(self, points: ComplexArray) -> ComplexArray:
         """The values of the functions, (d + 1, N)."""
-        rows = np.empty((len(self.poles) + 1, len(points)), complex)
+        rows = np.empty((self.degree + 1, len(points)), complex)
         product, k = np.ones(len(points), complex), 0
-        for section in self.sections:
-            product = section.fill(rows[k:], points, product / _divisor(points, section.poles))
+        divisors = _divisors(points, [section.poles for section in self.sections])
+        for section, divisor in zip(self.sections, divisors, strict=True):
+            product = section.fill(rows[k:], points, product / divisor)
             k += len(section.poles)
         rows[-1] = product * self.last_gain
         return rows
 
     def pencil(self) -> tuple[Array, Array]:
         """H and K, (d, d + 1), with (H − z K) φ(z) = 0: the rational Krylov decomposition."""
-        d = len(self.poles)
+        d = self.degree
         # Each row is a combination of the functions, [0] + z·[1], that vanishes.
         rows = np.zeros((d + 1, 2, d + 1), complex)
         k = 0
@@ -128,26 +138,25 @@ class PoleBasis:
         A is upper block triangular with the largest poles first, the grading that eigenvalue
         routines like. Poles at infinity make it non-finite.
         """
-        d = len(self.poles)
-        rows = np.zeros((d, d + 1), complex)  # [A B]
-        product, k = np.zeros(d + 1, complex), 0  # in terms of the states and the input
+        d, dtype = self.degree, float if self.real else complex
+        rows = np.zeros((d, d + 1), dtype)  # [A B]
+        product, k = np.zeros(d + 1, dtype), 0  # in terms of the states and the input
         product[d] = 1
         for section in self.sections:
             g, b = section.gains, section.node
-            rows[k + len(g) - 1] = g[-1] * product
+            np.multiply(product, g[-1], out=rows[k + len(g) - 1])
             product *= g[0]
             if len(g) == 1:
-                rows[k, k], product[k] = section.poles[0], section.poles[0] - b
+                a, b = (x.real if self.real else x for x in (section.poles[0], b))
+                rows[k, k], product[k] = a, a - b
             else:
                 square, linear, constant = section.denominator()
-                rows[k, k : k + 2] = b.real if square else np.inf, g[0] / g[1]
-                rows[k + 1, k : k + 2] = -constant * g[1] / g[0], b.real - linear
-                product[k : k + 2] = b.imag**2 - constant, -linear * g[0] / g[1]
+                rows[k, k], rows[k, k + 1] = b.real if square else np.inf, g[0] / g[1]
+                rows[k + 1, k], rows[k + 1, k + 1] = -constant * g[1] / g[0], b.real - linear
+                product[k], product[k + 1] = b.imag**2 - constant, -linear * g[0] / g[1]
             k += len(g)
-        outputs = np.outer(coefficients[-1], self.last_gain * product)
+        outputs = coefficients[-1][:, None] * (self.last_gain * product)
         outputs[:, :d] += coefficients[:-1].T
-        if self.real:
-            rows, outputs = rows.real, outputs.real
         A, B, C, D = rows[:, :d], rows[:, d:], outputs[:, :d], outputs[:, d:]
         return Realization(A[::-1, ::-1], B[::-1], C[:, ::-1], D)
 
@@ -170,19 +179,25 @@ def _is_infinite(pole: complex) -> bool:
     return abs(pole) == np.inf
 
 
-def _divisor(points: ComplexArray, poles: tuple[complex, ...]) -> ComplexArray:
-    factors = [points - a for a in poles if not _is_infinite(a)] or [np.ones_like(points)]
-    return factors[0] * factors[1] if len(factors) == 2 else factors[0]
+def _divisors(points: ComplexArray, groups: list[tuple[complex, ...]]) -> ComplexArray:
+    """The ∏(z − a) of each section, as rows, where a pole at infinity gives no factor."""
+    divisors = np.ones((len(groups), len(points)), complex)
+    for row, group in zip(divisors, groups, strict=True):
+        for pole in group:
+            if not _is_infinite(pole):
+                row *= points - pole
+    return divisors
 
 
 def _off_the_points(
-    points: ComplexArray, poles: tuple[complex, ...]
-) -> tuple[tuple[complex, ...], ComplexArray]:
-    """The poles, moved a little to the left if one is on a sample, and their `_divisor`."""
-    while not (divisor := _divisor(points, poles)).all():
-        step = 8 * EPS * max(np.abs(points[divisor == 0]).max(), np.abs(points[points != 0]).min())
-        poles = tuple(a - step for a in poles)
-    return poles, divisor
+    points: ComplexArray, groups: list[tuple[complex, ...]]
+) -> tuple[list[tuple[complex, ...]], ComplexArray]:
+    """The poles, moved a little to the left if on a sample, and the reciprocal `_divisors`."""
+    while not (divisors := _divisors(points, groups)).all():
+        k, hit = np.argwhere(divisors == 0)[0]
+        step = 8 * EPS * float(abs(points[hit]) or np.abs(points[points != 0]).min())
+        groups[k] = tuple(pole - step for pole in groups[k])
+    return groups, np.reciprocal(divisors, out=divisors)
 
 
 def _grouped(poles: ComplexArray, real: bool) -> list[tuple[complex, ...]]:

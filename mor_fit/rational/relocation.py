@@ -18,9 +18,10 @@ from mor_fit.rational.linalg import (
 from mor_fit.rational.problem import Problem
 from mor_fit.rational.search_space import Space
 from mor_fit.rational.starting_poles import check_poles, spread_poles, strongest_poles
+from mor_fit.rational.thinning import stand_in
 
 _PATIENCE = 3
-_RIVAL_LEAD = 0.5
+_HEAD_START = 3
 
 
 class Iterate(NamedTuple):
@@ -56,8 +57,12 @@ class Relocation:
         return self.goal.conclude(self.problem, fit, error, self.errors)
 
     @cached_property
+    def _part(self) -> Problem:
+        return stand_in(self.problem, self.goal.degree)
+
+    @cached_property
     def _essentials(self) -> tuple[list[Family], float]:
-        return essential_families(self.problem, self.goal.degree)
+        return essential_families(self._part, self.goal.degree)
 
     def _iterate(self, poles: ComplexArray, most: int | None = None) -> Iterate:
         """The best iterate at one degree."""
@@ -68,32 +73,40 @@ class Relocation:
             errors.append(self._error(space))
             if errors[-1] < best.error:
                 best = Iterate(errors[-1], space.basis.poles)
-            if step == steps or self._has_converged(errors):
+            racing = step < _HEAD_START and np.isinf(poles).all()
+            if step == steps or self._has_converged(errors, patient=racing):
                 break
             space = self._step(space)
-            if step == 0 and steps > 1 and np.isinf(poles).all():
+            if racing and step + 1 == _HEAD_START:
                 # Over many decades, poles come in from infinity only a few at a time.
                 rival = self._step(self._space(spread_poles(self.problem, len(poles))))
-                space = rival if rival.residual < _RIVAL_LEAD * space.residual else space
+                space = min(space, rival, key=self._error)
         self.errors += errors
         return best
 
     def _space(self, poles: ComplexArray) -> Space:
-        return Space(self.problem, self._essentials[0], self.place(poles))
+        return Space(self._part, self._essentials[0], self.place(poles))
 
     def _step(self, space: Space) -> Space:
         return self._space(self.relocate(space))
 
     def _error(self, space: Space) -> float:
-        return float(np.hypot(space.residual, self._essentials[1])) / self.problem.norm
+        error = float(np.hypot(space.residual, self._essentials[1])) / self._part.norm
+        if self._part is not self.problem and error <= (self.goal.tol or 0):
+            # A part of the samples cannot vouch for the tolerance.
+            fit = fit_numerators(self.problem, space.basis.poles)
+            return self.problem.error(fit(self.problem.points))
+        return error
 
-    def _has_converged(self, errors: list[float]) -> bool:
+    def _has_converged(self, errors: list[float], patient: bool) -> bool:
         if errors[-1] <= max(ROUNDING, self.goal.tol or 0):
             return True
         if not self.stagnation or len(errors) < 3:
             return False
         if min(errors) < NEAR_ROUNDING:  # Here errors wander, so only a large gain is progress.
             return errors[-1] > min(errors[:-1]) / 2
+        if patient:
+            return False
         settled = abs(errors[-1] - errors[-2]) < self.stagnation * errors[-1]
         earlier = min(errors[:-_PATIENCE], default=np.inf)
         return settled or min(errors[-_PATIENCE:]) > (1 - self.stagnation) * earlier
@@ -117,7 +130,7 @@ class Relocation:
         degree = self._numerical_degree(best, target)
         while missed < degree < len(best.poles):
             trial = self._iterate(
-                strongest_poles(self.problem, best.poles, degree), most=3 if exact else None
+                strongest_poles(self._part, best.poles, degree), most=3 if exact else None
             )
             if trial.error <= target:
                 best = trial
@@ -133,7 +146,7 @@ class Relocation:
         space = self._space(best.poles)
         multipliers = unflat(space.orthonormal[0], space.real)
         s = np.linalg.svd(space.misfit(multipliers), compute_uv=False)
-        level = 10 * target * self.problem.norm / np.sqrt(len(self.problem.points))
+        level = 10 * target * self._part.norm / np.sqrt(len(self._part.points))
         return min(int(np.count_nonzero(s > level)), max(len(best.poles) - bool(self.goal.tol), 0))
 
 

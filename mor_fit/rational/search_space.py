@@ -12,6 +12,7 @@ from mor_fit.rational.linalg import (
     blocks,
     cholesky,
     flat,
+    least_squares,
     orthonormalize,
     squared_norms,
     triangle,
@@ -37,52 +38,66 @@ class Space:
         return orthonormalize(flat(self.rows, self.real))
 
     @cached_property
+    def constant(self) -> Array:
+        """The coordinates of the function 1 in the orthonormal basis."""
+        sums = self.orthonormal[0][:, :: 2 if self.real else 1].sum(axis=1)
+        return sums.conj()
+
+    def in_basis(self, coordinates: Array) -> Array:
+        """The coefficients in `basis` of a function with these orthonormal coordinates."""
+        return least_squares(self.orthonormal[1].T, coordinates)
+
+    @cached_property
     def residual(self) -> float:
         """The norm of what the best numerators leave of the weighted functions."""
         total = 0.0
-        for k, (functions, weights) in enumerate(self._families):
-            Q, targets = self._target_space(k), flat(functions * weights, self.real)
+        for k, family in enumerate(self._families):
+            Q, targets = self._target_space(k), flat(family.weighted, self.real)
             total += float(np.linalg.norm(targets - (targets @ adjoint(Q)) @ Q)) ** 2
         return np.sqrt(total)
 
-    def misfit(self, multipliers: ComplexArray) -> Array:
-        """R such that ‖R c‖ is the `residual` of the functions times σ = c @ multipliers."""
-        energy = np.sum([squared_norms(f * weights) for f, weights in self._families], axis=0)
-        coarse = self.residual**2 > 100 * _LEAST_EIGENVALUE * energy.sum()
-        R = self._misfit_by_cholesky(multipliers, energy) if coarse else None
-        return self._misfit_by_qr(multipliers) if R is None else R
+    def misfit(self, multipliers: ComplexArray, negligible: float = 0) -> Array:
+        """R such that ‖R c‖ is the `residual` of the functions times σ = c @ multipliers.
 
-    def _misfit_by_cholesky(self, multipliers: ComplexArray, energy: Array) -> Array | None:
-        """Several times faster than QR, or None where squaring has lost too many digits."""
+        Functions whose joint norm is under `negligible` times the residual are left out.
+        """
+        functions = [family.leading(negligible * self.residual) for family in self._families]
+        R = self._misfit_by_cholesky(functions, multipliers)
+        if R is not None:
+            return R
+        return triangle(
+            piece
+            for k, rows in enumerate(functions)
+            for piece in unexplained(rows, multipliers, self._target_space(k), self.real)
+        )
+
+    def _misfit_by_cholesky(
+        self, functions: list[Array], multipliers: ComplexArray
+    ) -> Array | None:
+        """Several times faster than QR, or None where squaring would lose too many digits."""
+        energy = squared_norms(np.concatenate(functions))
+        if self.residual**2 <= 100 * _LEAST_EIGENVALUE * energy.sum():
+            return None
         whole = flat(multipliers * np.sqrt(energy), self.real)
         gram = whole @ adjoint(whole)
-        scale = np.sqrt(np.diag(gram).real)
-        for k, (functions, weights) in enumerate(self._families):
+        scale = np.sqrt(gram.diagonal().real)
+        for k, rows in enumerate(functions):
             Qh = adjoint(self._target_space(k))
-            for products in _multiples(functions * weights, multipliers, self.real):
+            for products in _multiples(rows, multipliers, self.real):
                 explained = (products @ Qh).reshape(len(multipliers), -1)
                 gram -= explained @ adjoint(explained)
         if not scale.all():
             return None
-        R = cholesky(gram.conj() / np.outer(scale, scale), _LEAST_EIGENVALUE)
+        R = cholesky(gram.conj() / (scale[:, None] * scale), _LEAST_EIGENVALUE)
         return None if R is None else R * scale
 
-    def _misfit_by_qr(self, multipliers: ComplexArray) -> Array:
-        return triangle(
-            piece
-            for k, (functions, weights) in enumerate(self._families)
-            for piece in unexplained(
-                functions * weights, multipliers, self._target_space(k), self.real
-            )
-        )
-
     def _target_space(self, k: int) -> Array:
-        weights = self._families[k].weights
+        family = self._families[k]
         if k in self._weighted:
             return self._weighted[k]
-        if (weights == 1).all():
+        if family.is_unweighted:
             return self.orthonormal[0]
-        Q = orthonormalize(flat(self.rows * weights, self.real))[0]
+        Q = orthonormalize(flat(self.rows * family.weights, self.real))[0]
         if (len(self._weighted) + 1) * Q.size < _KEPT_ENTRIES:
             self._weighted[k] = Q
         return Q

@@ -1,9 +1,11 @@
 """The linearised problem for barycentric weights, kept up to date as support points are added."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from mor_fit.arrays import ComplexArray, RealArray
-from mor_fit.rational.denominators import real_columns, solve_denominator
+from mor_fit.rational.denominators import denominators, real_columns
 from mor_fit.rational.linalg import flat
 from mor_fit.rational.updated_qr import UpdatedQR
 
@@ -40,7 +42,6 @@ class SupportLoewner:
         self._terms: list[int] = []  # for each point added, 2 if its conjugate came with it
         self._dropped: list[int] = []
         self._R = np.zeros((0, 0))
-        self._rescale = False
 
     def add(self, index: int, cauchy: ComplexArray) -> None:
         """Make a sample a support point, given 1 / (z − zₖ) for it and any conjugate."""
@@ -70,7 +71,6 @@ class SupportLoewner:
         assert total is not None
         return total
 
-    def solve(self) -> ComplexArray:
-        """The weights, (n, q, q)."""
-        weights, self._rescale = solve_denominator(self._R, self._terms, rescale=self._rescale)
-        return weights
+    def weights(self) -> Iterator[ComplexArray]:
+        """Candidates for the weights, (n, q, q), the safest first."""
+        return denominators(self._R, self._terms)

@@ -1,12 +1,12 @@
 """A QR factorisation that gains columns and loses rows, as the AAA family's Loewner matrix does."""
 
 import numpy as np
-import scipy.linalg
 
 from mor_fit.arrays import Array
-from mor_fit.rational.linalg import adjoint, cholesky, orthonormalize
+from mor_fit.rational.linalg import adjoint, cholesky, lapack, orthonormalize
 
 _LEAST_INDEPENDENCE = 1e-4
+_NEGLIGIBLE_OVERLAP = 1e-8
 
 
 class UpdatedQR:
@@ -33,7 +33,6 @@ class UpdatedQR:
             lost[:] = 0
             self._factor_gram()
         self._append(new_columns)
-        self._factor_gram()
         return self._root @ self._S[: self._n, : self._n]
 
     def _append(self, columns: Array) -> None:
@@ -43,17 +42,22 @@ class UpdatedQR:
         mixing, overlap = np.eye(len(new)), _inner(Q, new)
         for _ in range(2):
             if n:
-                parts = scipy.linalg.cho_solve((self._root, False), overlap, check_finite=False)
+                parts = lapack("potrs", Q.dtype)(self._root, overlap)[0]
                 new -= parts.T @ Q
                 self._S[:n, n:end] += parts @ mixing
             new[:], L = orthonormalize(new)
             mixing, overlap = L.T @ mixing, _inner(Q, new)
-            if np.abs(overlap).max(initial=0) < 1e-4:
+            if (largest := np.abs(overlap).max(initial=0)) < 1e-4:
                 break
         self._S[n:end, n:end] = mixing
         self._gram[:n, n:end], self._gram[n:end, :n] = overlap, adjoint(overlap)
         self._gram[n:end, n:end] = np.eye(len(new))
         self._n = end
+        if largest > _NEGLIGIBLE_OVERLAP:
+            self._factor_gram()
+        else:
+            root, self._root = self._root, np.eye(end, dtype=Q.dtype)
+            self._root[:n, :n] = root
 
     def _factor_gram(self) -> None:
         n = self._n

@@ -3,14 +3,12 @@
 from dataclasses import replace
 
 import numpy as np
-import scipy.linalg
 from numpy.typing import ArrayLike
 
 from mor_fit.arrays import ComplexArray
 from mor_fit.rational.arguments import check_count, check_fraction
-from mor_fit.rational.common_poles import coordinates
 from mor_fit.rational.fit import RationalFit
-from mor_fit.rational.linalg import EPS, flat
+from mor_fit.rational.linalg import EPS, least_squares
 from mor_fit.rational.problem import Problem, pose
 from mor_fit.rational.relocation import Relocation, goal_and_poles
 from mor_fit.rational.search_space import Space
@@ -18,6 +16,7 @@ from mor_fit.rational.starting_poles import spread_poles
 from mor_fit.threads import one_blas_thread
 
 _FARTHEST_STABLE_POLE = 1e8
+_NEGLIGIBLE = 0.1  # beside the error, entries this small have no say in where the poles go
 
 
 def vector_fit(
@@ -103,15 +102,13 @@ def _relocate(space: Space) -> ComplexArray:
 
     The unknown is σ − 1, whose least-norm solution leaves poles alone that the data do not need.
     """
-    R = space.misfit(space.rows)
-    ones = flat(np.ones((1, space.rows.shape[1]), complex), space.real)
-    one = coordinates(*space.orthonormal, ones)[0]
-    mean = space.rows.mean(axis=1).real if space.real else space.rows.mean(axis=1)
-    scale = np.linalg.norm(space.orthonormal[1], axis=1)
-    relaxation = mean * np.linalg.norm(R / scale) / np.linalg.norm(mean / scale)
-    system, target = np.vstack([R, relaxation]) / scale, np.append(-R @ one, 0)
-    change = scipy.linalg.lstsq(system, target, EPS, check_finite=False, lapack_driver="gelsy")[0]
-    return space.basis.roots(one + change / scale)
+    L = space.orthonormal[1]
+    scale = np.linalg.norm(L, axis=1)
+    R, one = space.misfit(space.rows, _NEGLIGIBLE) / scale, space.in_basis(space.constant) * scale
+    sums = L @ space.constant.conj() / scale
+    relaxation = sums * (np.linalg.norm(R) / np.linalg.norm(sums))
+    change = least_squares(np.concatenate([R, [relaxation]]), np.append(-R @ one, 0))
+    return space.basis.roots((one + change) / scale)
 
 
 def _reflected(poles: ComplexArray, points: ComplexArray) -> ComplexArray:

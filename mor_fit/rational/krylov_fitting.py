@@ -53,8 +53,8 @@ def rkfit(
         Factors on the errors, shaped (N,) or like `values`.
     poles : array_like, optional
         Starting poles, finite or infinite, which set the degree. By default all are infinite.
-        That start is slow when the samples span many decades. So if three steps from it do worse
-        than one from poles spread along the samples, the iteration goes on from those.
+        That start is slow and erratic when the samples span decades, so with more than three
+        iterations a second run starts from poles along the samples, and the better one is kept.
     iterations : int
         The most times that the poles move at one degree. With 0, only the numerators are fitted.
     stagnation : float

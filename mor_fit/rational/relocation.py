@@ -1,8 +1,9 @@
 """The outer iteration of vector fitting and RKFIT: fit with fixed poles, then move them."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import islice
 from typing import NamedTuple
 
 import numpy as np
@@ -67,28 +68,44 @@ class Relocation:
     def _iterate(self, poles: ComplexArray, most: int | None = None) -> Iterate:
         """The best iterate at one degree."""
         steps = min(self.iterations, most or self.iterations) if len(poles) else 0
-        best, errors = Iterate(np.inf, poles), []
-        space = self._space(poles)
+        run = self._run(poles, steps)
+        if steps > _HEAD_START and np.isinf(poles).all():
+            history = self._with_rival(
+                run, self._run(spread_poles(self.problem, len(poles)), steps)
+            )
+        else:
+            history = list(run)
+        self.errors += [iterate.error for iterate in history]
+        return _best(history)
+
+    def _with_rival(self, run: Iterator[Iterate], rival: Iterator[Iterate]) -> list[Iterate]:
+        """The better of a run from infinity and one from poles along the samples.
+
+        From infinity, poles come in only a few at a time if the samples span many decades, and
+        rounding decides which local minimum they reach. That run is given up if it falls behind.
+        """
+        history = list(islice(run, _HEAD_START + 1))
+        if _best(history).error <= self.goal.target:
+            return history + list(run)
+        other = list(islice(rival, 2))
+        if _best(history).error < _best(other).error:
+            history += run
+            if _best(history).error <= self.goal.target:
+                return history
+        return min(history, other + list(rival), key=lambda iterates: _best(iterates).error)
+
+    def _run(self, poles: ComplexArray, steps: int) -> Iterator[Iterate]:
+        errors = []
         for step in range(steps + 1):
+            space = self._space(poles)
             errors.append(self._error(space))
-            if errors[-1] < best.error:
-                best = Iterate(errors[-1], space.basis.poles)
-            racing = step < _HEAD_START and np.isinf(poles).all()
-            if step == steps or self._has_converged(errors, patient=racing):
-                break
-            space = self._step(space)
-            if racing and step + 1 == _HEAD_START:
-                # Over many decades, poles come in from infinity only a few at a time.
-                rival = self._step(self._space(spread_poles(self.problem, len(poles))))
-                space = min(space, rival, key=self._error)
-        self.errors += errors
-        return best
+            yield Iterate(errors[-1], space.basis.poles)
+            if step == steps or self._has_converged(errors):
+                return
+            poles = self.relocate(space)
 
     def _space(self, poles: ComplexArray) -> Space:
         return Space(self._part, self._essentials[0], self.place(poles))
-
-    def _step(self, space: Space) -> Space:
-        return self._space(self.relocate(space))
 
     def _error(self, space: Space) -> float:
         error = float(np.hypot(space.residual, self._essentials[1])) / self._part.norm
@@ -98,15 +115,13 @@ class Relocation:
             return self.problem.error(fit(self.problem.points))
         return error
 
-    def _has_converged(self, errors: list[float], patient: bool) -> bool:
+    def _has_converged(self, errors: list[float]) -> bool:
         if errors[-1] <= max(ROUNDING, self.goal.tol or 0):
             return True
         if not self.stagnation or len(errors) < 3:
             return False
         if min(errors) < NEAR_ROUNDING:  # Here errors wander, so only a large gain is progress.
             return errors[-1] > min(errors[:-1]) / 2
-        if patient:
-            return False
         settled = abs(errors[-1] - errors[-2]) < self.stagnation * errors[-1]
         earlier = min(errors[:-_PATIENCE], default=np.inf)
         return settled or min(errors[-_PATIENCE:]) > (1 - self.stagnation) * earlier
@@ -118,7 +133,7 @@ class Relocation:
             tried.append(self._iterate(self.start(degree)))
             if tried[-1].error <= self.goal.target:
                 break
-        return min(tried, key=lambda iterate: iterate.error)
+        return _best(tried)
 
     def _lower(self, best: Iterate) -> Iterate:
         """Drop the poles that the tolerance, or rounding, leaves no need for."""
@@ -148,6 +163,10 @@ class Relocation:
         s = np.linalg.svd(space.misfit(multipliers), compute_uv=False)
         level = 10 * target * self._part.norm / np.sqrt(len(self._part.points))
         return min(int(np.count_nonzero(s > level)), max(len(best.poles) - bool(self.goal.tol), 0))
+
+
+def _best(iterates: list[Iterate]) -> Iterate:
+    return min(iterates, key=lambda iterate: iterate.error)
 
 
 def goal_and_poles(

@@ -176,7 +176,7 @@ def test_a_newer_version_is_refused(tmp_path):
     with h5py.File(path, "r+") as file:
         file.attrs["format_version"] = 2
     for read in load, read_model, read_response:
-        with pytest.raises(ValueError, match="version 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
             read(path)
 
 
@@ -192,5 +192,5 @@ def test_damage_is_noticed(tmp_path):
 
 def test_another_netcdf_file_is_no_result(tmp_path):
     xr.Dataset({"x": ("t", [1.0])}).to_netcdf(tmp_path / "other.nc", engine="h5netcdf")
-    with pytest.raises(ValueError, match="not written by Reduction.save"):
+    with pytest.raises(ValueError, match=r"not written by Reduction.save"):
         load(tmp_path / "other.nc")

@@ -15,7 +15,7 @@ _SAMPLED_LINES = 400
 _SAMPLED_LETTERS = 20_000
 _MOST_BROKEN_HEADINGS = 64
 _LONGEST_LINE = 1_000_000
-_COMMENT = re.compile(r"\s*(?:[#%!*]|//)(?!N/A)")
+_COMMENT = re.compile(r"\s*(?:[#%!*]|//)(?!(?i:N/A|[A-Z/0]+[!?]))")  # but not #DIV/0!
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _PAIR_GAP = re.compile(r"(?<=[\d°B]) ?,[ \t]+(?=[-+.\d])")
 _UNIT_GAP = re.compile(r"(?i)(?<=\d) (?=(?:[kmg]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=\() +| +(?=\))")
@@ -23,7 +23,7 @@ _UNIT_GAP = re.compile(r"(?i)(?<=\d) (?=(?:[kmg]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=
 
 def read_tables(text: str, decimal: str | None) -> list[Table]:
     """The tables in the text."""
-    limits.check_table(text.count("\n"), 0, 0)
+    _check_size(text)
     lines = text.split("\n")
     if max(map(len, lines)) > _LONGEST_LINE:
         raise limits.LimitError(
@@ -40,6 +40,14 @@ def read_tables(text: str, decimal: str | None) -> list[Table]:
     if delimiter == _SPACES and tables:
         _check_even(max(tables, key=lambda table: len(table.rows)))
     return tables
+
+
+def _check_size(text: str) -> None:
+    """Refuse a table far past the limit by a stretch of it, before the whole is split."""
+    stretch = text[len(text) // 2 : len(text) // 2 + _SAMPLED_LETTERS]
+    separators = max(map(stretch.count, "\t;|,")) // 2  # commas may be decimal marks too
+    limits.check_table(0, 0, separators * (len(text) // _SAMPLED_LETTERS))
+    limits.check_table(text.count("\n"), 0, 0)
 
 
 def _sample(lines: list[str]) -> list[str]:

@@ -21,7 +21,9 @@ class Keywords:
     decimal: str | None = None
 
     @classmethod
-    def checked(cls, units: Any, columns: Any, select: Any, decimal: Any) -> "Keywords":
+    def checked(
+        cls, units: Any = None, columns: Any = None, select: Any = None, decimal: Any = None
+    ) -> "Keywords":
         """The keywords as a caller gives them."""
         if decimal not in (None, ".", ","):
             raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")

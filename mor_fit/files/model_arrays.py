@@ -29,7 +29,7 @@ def build_model(variables: Variables, name: str, dt: float | bool | None) -> Mod
     """A StateSpace, or a Descriptor if there is an E or A is large and sparse."""
     A, B, C, D, E = _first_order(variables).values()
     outputs, inputs = D.shape
-    keywords = {
+    keywords: dict[str, Any] = {
         "dt": chosen_dt(stored_dt(variables), dt),
         "inputs": valid_labels(signal_names(variables, "input", inputs), "u"),
         "outputs": valid_labels(signal_names(variables, "output", outputs), "y"),

@@ -148,7 +148,8 @@ def _version_1_ports(data: list[_Line], declared: int | None) -> tuple[int, list
         # Noise data start again at a lower frequency; a line that was cut short does not.
         if end < len(data) and _numbers(data[end])[0] <= _numbers(data[end - 1])[0]:
             data = data[:end]
-    starts, counts = [], []
+    starts: list[int] = []
+    counts: list[int] = []
     for line in data:
         if len(line.words) % 2 or not starts:
             starts.append(line.number)

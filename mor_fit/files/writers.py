@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from mor_fit.files import matlab, netcdf
 from mor_fit.files.atomic import check_destination, replacing
 from mor_fit.files.readers import FilePath, as_path
 
@@ -24,6 +23,8 @@ def check_save_path(path: FilePath) -> Path:
 
 def write_reduction(path: FilePath, members: dict[str, Any]) -> None:
     """Save the members of a `Reduction`, in the format that the extension names."""
+    from mor_fit.files import matlab, netcdf
+
     file = check_save_path(path)
     with replacing(file) as temporary:
         if file.suffix.lower() == ".mat":

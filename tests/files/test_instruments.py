@@ -31,8 +31,8 @@ ONE_TRACE = {
     "omicron_new": 'Frequency (Hz);"Trace 1: Gain: Real ";"Trace 1: Gain: Imaginary ";'
     'Trace 1: Gain: Magnitude (dB);"Trace 2: Gain: Real ";"Trace 2: Gain: Imaginary ";'
     "Trace 2: Gain: Phase (°)\n" + rows("{f};{re};{im};{db};{re};{im};{deg}").replace(".", ","),
-    "omicron_polar": "Frequency (Hz);Trace 1: Impedance: Magnitude (Ω);Trace 2: Impedance: Phase (°)\n"
-    + rows("{f};{abs};{deg}"),
+    "omicron_polar": "Frequency (Hz);Trace 1: Impedance: Magnitude (Ω);"
+    "Trace 2: Impedance: Phase (°)\n" + rows("{f};{abs};{deg}"),
     "omicron_frequency_twice": "Frequency (Hz);Trace 1: Gain: Magnitude (dB);Frequency (Hz);"
     "Trace 2: Gain: Phase (°)\n" + rows("{f};{db};{f};{deg}"),
     "waveforms": "#Network Analyzer - Bode\n#Start: 10 Hz\n#Steps: 41\n#Amplitude: 1 V\n\n"
@@ -67,18 +67,20 @@ ONE_TRACE = {
     "matlab_complex": "freq_Hz,H\n" + rows("{f},{re}{im:+}i"),
     "pandas": ",freq_hz,mag_db,phase_deg\n" + rows("{k},{f},{db},{deg}"),
     "camel_case": "FreqHz,GainDb,PhaseDeg\n" + rows("{f},{db},{deg}"),
-    "biologic": "ASCII FILE\nfi      1.000\n\nfreq/Hz\tRe(Z)/Ohm\t-Im(Z)/Ohm\t|Z|/Ohm\tPhase(Z)/deg\t"
+    "biologic": "ASCII FILE\nfi      1.000\n\n"
+    "freq/Hz\tRe(Z)/Ohm\t-Im(Z)/Ohm\t|Z|/Ohm\tPhase(Z)/deg\t"
     "time/s\t<Ewe>/V\t|Ewe|/V\t|I|/A\tRe(Y)/Ohm-1\tIm(Y)/Ohm-1\t|Y|/Ohm-1\tPhase(Y)/deg\t\n"
     + rows(
         "{f}\t{re}\t{neg}\t{abs}\t{deg}\t{k}\t-0.1\t0.02\t0.01\t{re_y}\t{im_y}\t{abs_y}\t{deg_y}"
     ),
-    "chi": "A.C. Impedance\nLow Frequency (Hz) = 10\n\nFreq/Hz, Z'/ohm, Z\"/ohm, Z/ohm, Phase/deg\n\n"
-    + rows("{f}, {re}, {im}, {abs}, {deg:.1f}"),
+    "chi": "A.C. Impedance\nLow Frequency (Hz) = 10\n\n"
+    "Freq/Hz, Z'/ohm, Z\"/ohm, Z/ohm, Phase/deg\n\n" + rows("{f}, {re}, {im}, {abs}, {deg:.1f}"),
     "gamry": "EXPLAIN\nFREQINIT\tQUANT\t1.0E+005\tInitial Freq. (Hz)\nOCVCURVE\tTABLE\t2\n"
     "\tPt\tT\tVf\n\t#\ts\tV vs. Ref.\n\t0\t0.5\t-0.3\n\t1\t1.0\t-0.3\nZCURVE\tTABLE\n"
     "\tPt\tTime\tFreq\tZreal\tZimag\tZsig\tZmod\tZphz\tIdc\n\t#\ts\tHz\tohm\tohm\tV\tohm\t°\tA\n"
     + rows("\t{k}\t{k}\t{f}\t{re}\t{im}\t1\t{abs}\t{deg}\t1e-6", slice(None, None, -1)),
-    "zplot": "ZPLOT2 ASCII\n  Freq(Hz)\tAmpl\tBias\tTime(Sec)\tZ'(a)\tZ''(b)\tGD\tErr\nEnd Comments\n"
+    "zplot": "ZPLOT2 ASCII\n"
+    "  Freq(Hz)\tAmpl\tBias\tTime(Sec)\tZ'(a)\tZ''(b)\tGD\tErr\nEnd Comments\n"
     + rows("{f}\t0.01\t0\t{k}\t{re}\t{im}\t0\t0"),
     "lcr_meter": "Frequency (kHz),Z (Ohm),Theta (deg),Cs (F)\n" + rows("{khz},{abs},{deg},1e-9"),
     "resistance_reactance": "f [Hz];R [Ohm];X [Ohm]\n" + rows("{f};{re};{im}"),
@@ -93,13 +95,17 @@ ONE_TRACE = {
     "german": "Frequenz / Hz;Betrag / dB;Phase (Grad)\n" + rows("{f};{db};{deg}").replace(".", ","),
     "markdown": "| f (Hz) | gain (dB) | phase (rad) |\n|---|---|---|\n"
     + rows("| {f} | {db} | {rad} |"),
-    "with_extras": "Time,Frequency (Hz),RBW (Hz),Gain (dB),Gain std (dB),Phase (deg),Coherence,Status\n"
+    "with_extras": "Time,Frequency (Hz),RBW (Hz),Gain (dB),"
+    "Gain std (dB),Phase (deg),Coherence,Status\n"
     + rows("12:00:{k:02},{f},10,{db},0.1,{deg},0.99,ok"),
     "both_magnitudes": "Frequency (Hz),Omega (rad/s),|H|,Gain (dB),Phase (deg),Phase (rad)\n"
     + rows("{f},{w},{abs},{db},{deg},{rad}"),
     "voltages_and_gain": "f (Hz),Vin (V),Vout (V),Gain (V/V),Phase shift (deg)\n"
     + rows("{f},0.5,0.7,{abs},{deg}"),
     "abs_and_angle": "w,abs(H),angle(H) [rad]\n" + rows("{w},{abs},{rad}"),
+    "named_gain_beside_stimulus": "f (Hz),Amplitude (Vpp),CH2 Gain (dB),Phase (°)\n"
+    + rows("{f},0.2,{db},{deg}"),
+    "split_units": "Frequency (K Hz),Gain (D B),Phase (Deg)\n" + rows("{khz},{db},{deg}"),
     "frequency_last": "Phase (deg),Magnitude (dB),Frequency (Hz)\n" + rows("{deg},{db},{f}"),
 }
 

@@ -79,7 +79,7 @@ def test_overruling_the_sample_time_is_not_silent(saved):
 def test_structs(saved, version):
     assert_matrices(read_model(saved({"Problem": {"A": A, "aux": MODEL}}, version)))
     path = saved({"one": MODEL | {"A": 2 * A}, "two": MODEL}, version)
-    with pytest.raises(ValueError, match="several structs.*select='one'"):
+    with pytest.raises(ValueError, match=r"several structs.*select='one'"):
         read_model(path)
     assert_matrices(read_model(path, select="two"))
 
@@ -126,13 +126,13 @@ def test_matlab_objects_get_advice(saved, write, read):
     scipy.io.savemat(start := io.BytesIO(), {"gain": 2.0})
     texts = b"".join(element(1, text) for text in (b"sys", b"MCOS", b"frd"))
     opaque = element(14, element(6, struct.pack("<II", 17, 0)) + texts + element(14, b""))
-    with pytest.raises(ValueError, match="'sys' is a MATLAB 'frd' object.*dssdata.*frdata"):
+    with pytest.raises(ValueError, match=r"'sys' is a MATLAB 'frd' object.*dssdata.*frdata"):
         read(write(start.getvalue() + opaque, "object.mat"))
 
     path = saved({"sys": np.ones(6)}, "7.3")
     with h5py.File(path, "r+") as file:
         file["sys"].attrs["MATLAB_class"] = np.bytes_("ss")
-    with pytest.raises(ValueError, match="'ss' object.*dssdata"):
+    with pytest.raises(ValueError, match=r"'ss' object.*dssdata"):
         read(path)
 
 

@@ -172,7 +172,7 @@ def pickles(trap):
 def test_pickles_are_refused_unloaded(tmp_path, write, extension, read):
     trap = Trap(tmp_path / "sprung")
     for content in pickles(trap):
-        with pytest.raises(ValueError, match="is a pickle|or a pickle|is not the netCDF file"):
+        with pytest.raises(ValueError, match=r"is a pickle|or a pickle|is not the netCDF file"):
             read(write(content, f"file.{extension}"))
     with pytest.raises(ValueError, match="compressed"):
         read(write(gzip.compress(pickle.dumps(trap)), f"file.{extension}"))

@@ -123,7 +123,7 @@ def test_a_setting_above_the_table_gives_a_unit(write):
 
 def test_thousands_or_decimals(write):
     path = write("f (Hz);re;im\n1.000;1;2\n2.000;3;4\n")
-    with pytest.raises(ValueError, match="'1.000'.*decimal="):
+    with pytest.raises(ValueError, match=r"'1.000'.*decimal="):
         read_response(path)
     np.testing.assert_allclose(read_response(path, decimal=",").omega / (2 * np.pi), [1e3, 2e3])
     np.testing.assert_allclose(read_response(path, decimal=".").omega / (2 * np.pi), [1, 2])
@@ -150,6 +150,9 @@ def test_spellings_of_a_number(write, cell):
         ("Frequency (Hz),Gain (dB)\n" + rows("{f},{db}"), "magnitude with a phase"),
         ("Time (s),CH1 (V)\n0,1\n1,2\n", "do not name both"),
         ("f (Hz),Gain (V/V),Phase (deg)\n" + BODY, "negative values"),
+        (with_line(2, "about 10,-3,45"), "line 2 has 'about 10'"),
+        ("f (Hz),Amplitude (Vpp),Phase (°)\n" + rows("{f},0.2,{deg}"), "stimulus"),
+        ("f (Hz);re;im\n" + rows("{f};{re};0,5"), "mix decimal"),
         (HEADER, "no rows"),
         ("", "empty"),
         ("a\0b" * 50, "not text"),
@@ -161,7 +164,9 @@ def test_damage_is_named(write, text, cause):
         read_response(write(text))
 
 
-@pytest.mark.parametrize("line", ["31,,", "31,NaN,4", "31,#N/A,4", "31,9.91E37,4", ",1,2", "31,-3"])
+@pytest.mark.parametrize(
+    "line", ["31,,", "31,NaN,4", "#DIV/0!,1,4", "31,9.91E37,4", ",1,2", "31,-3"]
+)
 def test_a_row_with_a_missing_value_is_left_out_with_a_warning(write, line):
     with pytest.warns(FitWarning, match="1 of"):
         response = read_response(write(with_line(7, line)))
@@ -231,6 +236,6 @@ def test_workbook(tmp_path, cell):
 
 def test_workbook_with_several_sheets(tmp_path):
     path = workbook(tmp_path / "book.xlsx", {"low": first, "high": second})
-    with pytest.raises(ValueError, match="'low'.*'high'.*select="):
+    with pytest.raises(ValueError, match=r"'low'.*'high'.*select="):
         read_response(path)
     assert_response(read_response(path, select="high"), second)

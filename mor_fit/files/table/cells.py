@@ -123,6 +123,9 @@ def numbers_of(rows: Iterable[list[str]], decimal: str | None, *, point_first: b
             unclear.append(text)
         elif possible:
             whole = True
+    # A few cells in the other mark may be settings; among the data they are refused by line.
+    if min(votes.values()) > max(8, max(votes.values()) / 8):
+        raise FileError("its numbers mix decimal points and decimal commas. Save it with one mark.")
     if any(votes.values()) or not unclear:
         return max(votes, key=votes.__getitem__)
     marks = {mark for text in unclear for mark in ".," if mark in text}

@@ -49,6 +49,8 @@ _UNIT_TEXT = re.compile(r"(?i)rad(?:ian)?s?(?: ?/ ?|_per_|_| per )s[a-z]*|v/v|[^
 
 # Contractions and symbols, rewritten as the words that they stand for.
 _SPELLED_OUT = [
+    (r"(?i)(?<![^\W_])(k|m|g|kilo|mega|giga)[ _-](hz|hertz|ohms?)(?![^\W_])", r"\1\2"),
+    (r"(?i)(?<![^\W_])d[ _]b(?![^\W_])", "dB"),
     (r"(?<=[a-z\d])(?=Real|Imag|Mag|Phase|Deg|Rad|Db)|(?<=[A-Za-z]{3})(?=dB|[kMG]?Hz)", " "),
     (r"\b(Re|Im)(?=[A-Z]\d*\b)", r"\1 "),
     (r"(?i)\b([zyh])(real|imag|re|im|mod|phz|mag|phase)\b", r"\1 \2"),

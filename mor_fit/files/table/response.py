@@ -23,22 +23,28 @@ def table_response(tables: list[Table], keywords: Keywords) -> RawResponse:
             "it has no rows of two or more numbers. A response takes a column of frequencies, with "
             "a magnitude and a phase, or a real and an imaginary part, beside it."
         )
-    runs: list[Run] = []
-    last = None
-    for table in tables:
-        if headings := _usable_headings(table, keywords):
-            found = runs_of(table, headings, renamed=keywords.columns is not None)
-            beside = last is not None and last.sheet == table.sheet and len(found) == 1
-            if beside and _extends(runs[-1], found[0]):
-                runs[-1] = replace(runs[-1], columns=runs[-1].columns + found[0].columns)
-            else:
-                runs += found
-            last = table
-        elif last is not None and last.sheet == table.sheet and _could_be_data(table, last):
-            warn(f"The numbers from {table.place(0)} on do not fit the table, and were left out.")
-    if not runs:
+    headings = [_usable_headings(table, keywords) for table in tables]
+    used = [(table, found) for table, found in zip(tables, headings, strict=True) if found]
+    if not used:
         raise _not_understood(max(tables, key=lambda table: len(table.rows)), keywords)
+    for table, found in zip(tables, headings, strict=True):
+        if not found and _could_be_data(table, used[0][0]):
+            warn(f"Left out the numbers from {table.place(0)} on, which have no header.")
+    runs = _runs(used, renamed=keywords.columns is not None)
     return run_response(runs[keywords.choose([run.title for run in runs], "run")], keywords)
+
+
+def _runs(tables: list[tuple[Table, dict[int, Heading]]], *, renamed: bool) -> list[Run]:
+    runs: list[Run] = []
+    sheet = None
+    for table, headings in tables:
+        found = runs_of(table, headings, renamed=renamed)
+        if table.sheet == sheet and len(found) == 1 and _extends(runs[-1], found[0]):
+            runs[-1] = replace(runs[-1], columns=runs[-1].columns + found[0].columns)
+        else:
+            runs += found
+        sheet = table.sheet
+    return runs
 
 
 def run_response(run: Run, keywords: Keywords) -> RawResponse:
@@ -67,10 +73,11 @@ def _extends(run: Run, other: Run) -> bool:
     return not repeated and np.array_equal(run.frequencies, other.frequencies)
 
 
-def _could_be_data(table: Table, last: Table) -> bool:
-    return table.headings is None and isinstance(table.rows[0][0], str) == isinstance(
-        last.rows[0][0], str
-    )
+def _could_be_data(table: Table, used: Table) -> bool:
+    """Whether a table that is not read may be a stray part of one that is, and not settings."""
+    alike = isinstance(table.rows[0][0], str) == isinstance(used.rows[0][0], str)
+    beyond_settings = table.lines[0] > used.lines[0] or len(table.rows) > 2
+    return table.headings is None and table.sheet == used.sheet and alike and beyond_settings
 
 
 def _not_understood(table: Table, keywords: Keywords) -> FileError:

@@ -61,10 +61,10 @@ def headings_of(table: Table, columns: tuple[str, ...] | None) -> dict[int, Head
 
 def holds_response(table: Table, headings: dict[int, Heading]) -> bool:
     """Whether the headings promise frequencies and a response."""
-    first = dict(enumerate(table.rows[0]))
+    first = {k: cell for row in table.rows[:9] for k, cell in enumerate(row) if is_number(cell)}
     swept = [k for k, heading in headings.items() if heading.role == "frequency"]
     others = [k for k in headings if k not in swept]
-    return any(not isinstance(first.get(k), str) for k in swept) and any(
+    return any(k in first for k in swept) and any(
         headings[k].role or isinstance(first.get(k), complex) for k in others
     )
 

@@ -88,20 +88,25 @@ def _polar(
     traces = []
     for key, group in phases_of.items():
         group = _distinct_phases(group)
+        others = [column for column in spare if _could_pair(column, group[0], len(phases) == 1)]
+        # A bare "Phase" may as well go with "CH2 Gain" as with a bare "Amplitude".
+        candidates = own[key] if key and own.get(key) else own.get(key, []) + others
         try:
-            candidates = own.get(key) or [
-                column for column in spare if _could_pair(column, group[0], alone=len(phases) == 1)
-            ]
-            for pair in _paired(candidates, group, magnitudes, scales):
-                size = scales.magnitude(pair[0])
-                traces.append(
-                    Trace(_name(*pair), size * np.exp(1j * scales.phase(pair[1], size)), pair)
-                )
+            pairs = _paired(candidates, group, magnitudes, scales)
+            traces += [_from_polar(*pair, scales) for pair in pairs]
         except FileError:
             # What merely repeats a real and an imaginary part need not be understood.
             if not all(any(_is_phase_of(phase, t.values) for t in known) for phase in group):
                 raise
     return traces
+
+
+def _from_polar(magnitude: Column, phase: Column, scales: Scales) -> Trace:
+    size, unit = scales.magnitude(magnitude), magnitude.heading.unit
+    if unit and unit.kind == "signal" and len(size) > 2 and np.ptp(size) == 0:
+        raise FileError(f"{quoted(magnitude)} is constant, as a stimulus is. {_CURE}")
+    values = size * np.exp(1j * scales.phase(phase, size))
+    return Trace(_name(magnitude, phase), values, (magnitude, phase))
 
 
 def _distinct_phases(group: list[Column]) -> list[Column]:
@@ -165,7 +170,7 @@ def _subject(name: str) -> str:
     return re.sub(r"(?:trace|trc|tr)[\s_]*\d+|[\W_]", "", name.casefold())
 
 
-def _could_pair(first: Column, second: Column, *, alone: bool) -> bool:
+def _could_pair(first: Column, second: Column, alone: bool) -> bool:
     """Whether columns with different names may be parts of one trace. S11 and S21 may not."""
     names = [_subject(column.heading.trace) for column in (first, second)]
     numbered = all(re.search(r"\d", name) for name in names)

@@ -14,6 +14,7 @@ from mor_fit.gains import largest_gain, ratio
 from mor_fit.progress import Progress
 from mor_fit.realization.split import split_unstable
 from mor_fit.sampling.arguments import check_band
+from mor_fit.sampling.labelled import timebase_attrs
 from mor_fit.sampling.response import samples_at, survey
 from mor_fit.sampling.sources import Source
 
@@ -196,7 +197,7 @@ def response_dataset(
     """
     with np.errstate(invalid="ignore"):
         difference = reference - reduced
-    timebase = {"dt": float(dt)} | ({"dt_unspecified": 1} if dt is True else {})
+    timebase = timebase_attrs(dt)
     variables: dict[str, Any] = {
         "reference": (_RESPONSE, reference.transpose(1, 2, 0), timebase),
         "reduced": (_RESPONSE, reduced.transpose(1, 2, 0), timebase),

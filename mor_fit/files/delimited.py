@@ -70,6 +70,8 @@ def _share_of_numbers(texts: list[str]) -> float:
 
 
 def _split(line: str, delimiter: str) -> list[str]:
+    if " # " in line and line[0].isdigit():
+        line = line.partition(" # ")[0]
     if delimiter in ("\t", _SPACES) and "," in line:
         line = _PAIR_GAP.sub(",", line)  # ngspice prints a complex number as "re,  im"
     if delimiter == _SPACES:

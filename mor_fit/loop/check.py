@@ -194,7 +194,7 @@ def _from_matrices(
         _check_stated_count(plant, unstable)
     visible, poles = _features(model, loop)
     facts = exact.facts(
-        _matrices(plant), plant._form.polynomial, visible, _matrices(controller), timebase
+        _matrices(plant), plant.polynomial, visible, _matrices(controller), timebase
     )
     profile = sweep.sweep_known(plant, model, loop, np.concatenate([poles, facts.features]))
     objection = doubt = None
@@ -248,7 +248,7 @@ def _from_response(
     own = exact.unstable_count(visible, plant.timebase, _BELOW_SAMPLES * _lowest(profile))
     surplus = 0 if unstable is None else unstable - own[0]
     turned = winding.followed(profile, reaches, top)
-    doubt = gaps.first_doubt(profile, loop, top, resolved=resolved)
+    doubt = gaps.first_doubt(profile, model, loop, resolved=resolved)
     if turned is None:
         doubt = (
             doubt or "the plants differ too much at the band's ends to follow the winding number"

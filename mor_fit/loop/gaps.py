@@ -10,11 +10,13 @@ from mor_fit.gains import largest_gain
 from mor_fit.loop import winding
 from mor_fit.loop.margin import ReducedLoop
 from mor_fit.loop.profile import Profile
+from mor_fit.sampling.sources import Source
 
 LEAST_DAMPING = 1e-4  # granted to a resonance whose damping the samples cannot tell
 _WINDOW = 8  # samples, twice the parameters of a resonance on a sloping background
 _WIDEST_GAP = 2.1  # as a ratio of frequencies; an evenly spaced grid starts with 2
-_ROUGHNESS_ALLOWANCE = 2
+_LEAST_ALLOWANCE = 2
+_TYPICAL_WIDTH = 0.015  # of a resonance, relative: a wider gap shows that much less of its height
 _LOOSEST_POLE = 0.3  # in gaps: a pole less sure than this is noise, or several poles
 _LARGEST_LOOP_CHANGE = 0.5  # at 1 a circle of the Nyquist plot could reach the critical point
 _BLOCK_ENTRIES = 2**16
@@ -29,12 +31,14 @@ class Resonances(NamedTuple):
     height: RealArray  # at its largest
 
 
-def first_doubt(profile: Profile, loop: ReducedLoop, top: float, *, resolved: bool) -> str | None:
+def first_doubt(
+    profile: Profile, model: Source, loop: ReducedLoop, *, resolved: bool
+) -> str | None:
     """Why samples that all pass the test still do not certify the loop, if they do not.
 
     `resolved` says that the plant was sampled until no gap hid a resonance.
     """
-    omega = profile.omega
+    omega, top = profile.omega, model.timebase.top
     inner = omega[(omega > 0) & np.isfinite(omega)]
     if len(inner) < _WINDOW:
         return f"{len(inner)} frequencies are too sparse to follow the winding number"
@@ -48,7 +52,7 @@ def first_doubt(profile: Profile, loop: ReducedLoop, top: float, *, resolved: bo
         return _too_sparse(omega, gaps[0], "to follow the winding number")
     if not resolved and (gaps := _hiding_resonances(profile)).size:
         return _too_sparse(omega, gaps[0], "to tell the height of a resonance")
-    tight = too_tight(profile, loop)
+    tight = too_tight(profile, loop, 0 if resolved else _interpolated(profile, model, loop))
     if (gaps := np.flatnonzero(tight[1:-1])).size:
         return _too_sparse(omega, gaps[0], "or too noisy to keep the distance under the margin")
     if tight.any():
@@ -63,10 +67,37 @@ def _too_sparse(omega: RealArray, gap: int, purpose: str) -> str:
     )
 
 
-def too_tight(profile: Profile, loop: ReducedLoop) -> Array:
+def _interpolated(profile: Profile, model: Source, loop: ReducedLoop) -> RealArray:
+    """The distance in each gap if the error runs straight across it, past the loop's own poles."""
+    known = profile.omega[np.isfinite(profile.omega)]
+    omega = loop.omega[(loop.omega > known[0]) & (loop.omega < known[-1])]
+    right = np.searchsorted(known, omega)
+    share = ((omega - known[right - 1]) / (known[right] - known[right - 1]))[:, None, None]
+    error = (1 - share) * profile.error[right - 1] + share * profile.error[right]
+    values = model.evaluate(omega)
+    guess, distances = (
+        Profile.of(omega, values + error, values, loop),
+        np.zeros(len(profile.omega) + 1),
+    )
+    np.maximum.at(distances, np.searchsorted(known, guess.omega), guess.distance)
+    return distances
+
+
+def too_tight(profile: Profile, loop: ReducedLoop, expected: RealArray | float = 0) -> Array:
     """Where the distance might reach the margin: below, between and above the N samples."""
-    bound = np.pad(profile.distance + _ROUGHNESS_ALLOWANCE * roughness(profile), 1, mode="edge")
-    return np.maximum(bound[:-1], bound[1:]) >= loop.least_margins(profile.omega, profile.margin)
+    with np.errstate(divide="ignore"):
+        widths = np.nan_to_num(np.pad(np.diff(np.log(profile.omega)), 1), posinf=0)
+    allowance = np.maximum(_LEAST_ALLOWANCE, np.minimum(widths, 1) / _TYPICAL_WIDTH)
+    bound = np.maximum(_by_gap(profile.distance), expected) + allowance * _by_gap(
+        roughness(profile)
+    )
+    return bound >= loop.least_margins(profile.omega, profile.margin)
+
+
+def _by_gap(values: RealArray) -> RealArray:
+    """The greater of the values at each gap's ends."""
+    padded = np.pad(values, 1, mode="edge")
+    return np.maximum(padded[:-1], padded[1:])
 
 
 def roughness(profile: Profile) -> RealArray:

@@ -21,22 +21,33 @@ _CLOSE = 0.1  # of the error that the reduced model will have
 _STALLED = 0.85  # a higher degree that leaves this much of the error has found little
 _NOISY_CORRELATION = 0.5
 _ROUNDING_PLATEAU = 1e-6  # a fit that stalls below this relative error has met rounding
+_MUCH_BETTER = 1 / 3
+_HOPELESS = 0.5
+_DRIFT = 0.01  # a smooth remainder under this is an instrument's systematic error
+_DIMINISHING = 1.5  # on a smooth plateau, the last third of the error takes most of the states
 _ANCHOR = 30  # how far outside the samples the pole sits that lets a fit turn towards a pin
 
 
 @dataclass(frozen=True)
 class CloseFit:
-    """`noise` is the most least-squares error that noise explains, where the fit met noise."""
+    """A fit, and why its degree stopped rising.
+
+    Where it met a plateau, `floor` is the least-squares error that it is not worth going under,
+    and `is_noise` says whether what is left looks like the error of a measurement.
+    """
 
     method: Method
     cuts: Truncations
+    degree: int
     error: float
-    noise: float | None
     sufficient: bool
+    floor: float | None = None
+    is_noise: bool = False
 
 
 @dataclass(frozen=True)
 class _Rung:
+    degree: int
     model: CommonPoleModel
     misfit: ComplexArray
     error: float
@@ -57,41 +68,53 @@ class CloseFitter:
         return any(np.any(poles.real > 0) for poles in self._poles.values())
 
     def fit(self, stable: bool) -> CloseFit:
-        """The first method's fit; the others are tried only while none has come close enough."""
+        """The first method's fit. If that falls short, another takes over that does much better."""
         best = self._climb(self.methods[0], stable)
         for method in self.methods[1:]:
             if best.sufficient or best.error > 0.3 * self.target.size:
                 break
-            other = self._climb(method, stable)
-            best = other if other.error < 0.7 * best.error else best
+            trial = self._rung(method, method.degree_for(best.degree, self.target), stable)
+            if trial.error < _MUCH_BETTER * best.error:
+                best = min(best, self._climb(method, stable), key=lambda fit: fit.error)
         return best
 
     def _climb(self, method: Method, stable: bool) -> CloseFit:
         rungs = (self._rung(method, degree, stable) for degree in self._degrees(method))
         best, stalls = next(rungs), 0
         cuts = self._cuts(best.model, stable)
-        while not self._close_enough(best.error, cuts):
+        while not (sufficient := self._close_enough(best.error, cuts)):
             rung = next(rungs, None) if stalls <= self._patience(best) else None
             if rung is None:
-                return CloseFit(method, cuts, best.error, None, sufficient=False)
-            stalls = stalls + 1 if rung.unbiased > _STALLED * best.unbiased else 0
-            noisy = stalls and best.correlation < _NOISY_CORRELATION and not self._hopeless(best)
+                break
+            # Once the parameters absorb more than they explain, no higher degree can help.
+            stalled, overfit = (rung.unbiased > k * best.unbiased for k in (_STALLED, 1.05))
+            stalls = stalls + 1 + overfit if stalled else 0
             if rung.unbiased < best.unbiased:
                 best, cuts = rung, self._cuts(rung.model, stable)
-            if noisy:
-                ceiling = noise.noise_ceiling(best.misfit, self.target, best.unbiased)
-                return CloseFit(method, cuts, best.error, ceiling, sufficient=True)
-        return CloseFit(method, cuts, best.error, None, sufficient=True)
+        fit = CloseFit(method, cuts, best.degree, best.error, sufficient)
+        return self._on_plateau(fit, best) if stalls and not sufficient else fit
 
     def _patience(self, best: _Rung) -> float:
         """How many fruitless rungs to sit out. A delay, or a forest of modes, yields late."""
         if self.goal.tol is None or best.error < _ROUNDING_PLATEAU * self.target.size:
             return 0
+        if self._is_white(best):
+            return 1
         return np.inf if best.unbiased > 0.1 * self._rms else 2
 
-    def _hopeless(self, best: _Rung) -> bool:
-        """Whether what is left is a delay's phase, which looks like noise on too few samples."""
-        return self._delayed and best.unbiased > 0.1 * self._rms
+    def _is_white(self, best: _Rung) -> bool:
+        """On too few samples a delay's phase looks like noise, but its magnitude does not."""
+        delay = self._delayed and best.unbiased > 0.1 * self._rms
+        return best.correlation < _NOISY_CORRELATION and not delay
+
+    def _on_plateau(self, fit: CloseFit, best: _Rung) -> CloseFit:
+        if self._is_white(best):
+            ceiling = noise.noise_ceiling(best.misfit, self.target, best.unbiased)
+            return replace(fit, sufficient=True, floor=ceiling, is_noise=True)
+        if best.unbiased > _HOPELESS * self._rms:
+            return fit
+        drift = best.unbiased < _DRIFT * self._rms
+        return replace(fit, floor=_DIMINISHING * best.unbiased, is_noise=drift)
 
     def _close_enough(self, error: float, cuts: Truncations) -> bool:
         if error <= 0.1 * ROUNDING * self.target.size:
@@ -125,7 +148,7 @@ class CloseFitter:
         unbiased = noise.unbiased_error(misfit, target, parameters)
         error = target.norm(misfit)
         self.bar.update("fitting", error=error / max(target.size, 1e-300))
-        return _Rung(model, misfit, error, unbiased, noise.correlation(misfit, target))
+        return _Rung(degree, model, misfit, error, unbiased, noise.correlation(misfit, target))
 
     def _cuts(self, model: CommonPoleModel, stable: bool) -> Truncations:
         states = max(len(model.b), 2 * self.goal.order + 100)

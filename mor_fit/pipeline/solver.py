@@ -49,6 +49,7 @@ class Solver:
         self.target, self.goal, self.bar = fitter.target, fitter.goal, fitter.bar
         self.lowest = least_order(whole.pins)
         self._alone_fits: dict[int, Truncations] = {}
+        self._searching = False
         self._drafts: dict[int, Solution] = {}
 
     @cached_property
@@ -60,9 +61,10 @@ class Solver:
         if tol is None:
             return self._exact_below(order) or self._finished(self._draft(order))
         wanted = max(tol, ROUNDING) * self.target.size
-        level = self.close.noise
-        if level is not None and self.close.error > wanted / _NEAR_NOISE:
-            return self._at_noise(level, wanted)
+        level = self.close.floor
+        settle = self.close.is_noise or self.goal.settles_for_noise
+        if level is not None and settle and self.close.error > wanted / _NEAR_NOISE:
+            return self._at_floor(level, wanted)
         if self._futile:
             return self._draft(order)
         reachable = wanted if self.close.error < wanted else 1.1 * self.close.error
@@ -97,6 +99,7 @@ class Solver:
     def _within(self, wanted: float) -> Solution:
         """Truncation alone brackets the order cheaply; optimising then lowers it."""
         low, high = self._order_bounds(wanted)
+        self._searching = True
 
         def meets(order: int) -> bool:
             return self._draft(order, wanted).error <= wanted
@@ -117,8 +120,8 @@ class Solver:
             low = max(low, int(np.sum(weight * cuts.balanced.values > wanted + self.close.error)))
         return min(low, high), high
 
-    def _at_noise(self, level: float, wanted: float) -> Solution:
-        squares = self.target.as_squares()
+    def _at_floor(self, level: float, wanted: float) -> Solution:
+        squares, self._searching = self.target.as_squares(), True
 
         def explains(order: int) -> bool:
             system = self._draft(order).system
@@ -135,7 +138,7 @@ class Solver:
             order = orders.fewest_below(explains, self.lowest, near)
         else:
             order = orders.fewest(explains, near, high)
-        return self._finished(self._draft(order), at_noise=explains(order))
+        return self._finished(self._draft(order), at_noise=self.close.is_noise and explains(order))
 
     def _draft(self, order: int, good_enough: float = 0.0) -> Solution:
         """A model of this order, optimised only until it is good enough."""
@@ -146,7 +149,9 @@ class Solver:
             )
             system = cuts.best(order)
             if self._worth_refining(order):
-                system = refinement.refine(self._starts(order), self.target, 0.9 * good_enough)
+                system = refinement.refine(
+                    self._starts(order), self.target, 0.9 * good_enough, quick=self._searching
+                )
             draft = self._solution(system, self.whole, cuts)
             self._drafts[order] = self._checked(draft, good_enough)
         return self._drafts[order]
@@ -155,7 +160,7 @@ class Solver:
     def _futile(self) -> bool:
         """Whether a tolerance is so far out of reach that optimising would only take time."""
         hopeless = self.goal.tol is not None and self.close.error > _HOPELESS * self.target.size
-        return hopeless and self.close.noise is None
+        return hopeless and self.close.floor is None
 
     def _worth_refining(self, order: int) -> bool:
         return self.refine and order > 0 and not self._futile
@@ -183,11 +188,11 @@ class Solver:
     def _finished(self, draft: Solution, allowed: float = 0.0, at_noise: bool = False) -> Solution:
         system, target = draft.system, draft.target
         if self._worth_refining(system.order):
-            if allowed:  # the search stopped optimising as soon as it could
+            if self._searching:  # the search stopped optimising as soon as it could
                 better = refinement.refine([system], self.target)
                 draft = min(draft, self._checked(self._like(draft, better), 0.0), key=_error)
-            elif len(self.target) < len(target) and not target.peak:
-                draft = self._like(draft, refinement.polish(system, target))
+            if len(self.target) < len(target) and not target.peak:
+                draft = self._like(draft, refinement.polish(draft.system, target))
             system, target = draft.system, draft.target
             if not _covers_axis(target):
                 system = resonances.tamed(system, target, allowed)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mor_fit.pipeline import orders
 from mor_fit.pipeline.close_fit import CloseFitter
 from mor_fit.pipeline.options import Goal, Options
 from mor_fit.pipeline.plant import list_poles
@@ -9,10 +10,12 @@ from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.references import Reference
 from mor_fit.pipeline.solver import Solution, Solver
 from mor_fit.progress import Progress
-from mor_fit.realization.stability import is_stable
+from mor_fit.rational.state_space import Realization
 
 _DEAR = 10  # how many times the error stability may cost
 _NO_MATTER = 1e-9  # a stable model this accurate needs no rival
+_FEW = 6
+_TOLERABLE = 0.05
 _WORKING_SAMPLES = 4000
 
 
@@ -32,7 +35,7 @@ def solve(
     if problem.plant.stable or solution.error <= _NO_MATTER * whole.size:
         return solution, None
     rival = free.solve() if _is_promising(free, solution) else None
-    if rival is None or is_stable(rival.system) or solution.error <= _DEAR * rival.error:
+    if rival is None or not _is_convincing(rival, solution):
         if problem.plant.stable is False:
             return solution, _forced(solution, whole.size)
         return solution, None
@@ -51,12 +54,31 @@ def solve(
 def _is_promising(free: Solver, solution: Solution) -> bool:
     """Whether free poles could be so much better, judged without optimising."""
     order = solution.system.order
-    if free.refine and not (
+    searching = free.goal.tol is not None
+    if (free.refine or searching) and not (
         free.fitter.found_unstable_poles and _DEAR * free.close.error < 2 * solution.error
     ):
         return False
+    if searching:
+        fit = free.close.cuts
+        order = orders.fewest(lambda r: _DEAR * fit.error(r) < solution.error, 0, fit.fit.order)
     cuts = free.cuts(order)
-    return not is_stable(cuts.best(order)) and cuts.error(order) < solution.error
+    return _is_credible(cuts.best(order), solution) and cuts.error(order) < solution.error
+
+
+def _is_convincing(rival: Solution, solution: Solution) -> bool:
+    return _is_credible(rival.system, solution) and solution.error > _DEAR * rival.error
+
+
+def _is_credible(system: Realization, stable: Solution) -> bool:
+    """Whether the system is unstable as a plant might be.
+
+    Samples that are not quite causal, such as a solver's interpolated sweep, are also fitted better
+    with unstable poles, but by crowds of them, which a stable model has little need of.
+    """
+    unstable = int(np.sum(np.linalg.eigvals(system.A).real >= 0))
+    crowd = unstable > max(_FEW, system.order / 4) and system.order > stable.system.order
+    return unstable > 0 and not (crowd and stable.error < _TOLERABLE * stable.target.size)
 
 
 def _forced(solution: Solution, size: float) -> str:

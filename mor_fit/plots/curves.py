@@ -8,7 +8,6 @@ _DEPTH = 1e-11  # below this share of its peak a curve is mostly rounding
 _BENDING = 0.04  # a slope this far from its asymptote: about a decade from the outermost pole
 _COLUMNS = 1_000  # more than a panel has pixels across
 _FIRST_PHASE = -np.pi / 4  # so that a double integrator starts at −180° and a zero at +90°
-_ERRATIC = 0.02  # the share of quarter-turn steps at which a measured phase is noise
 
 
 def drawable(omega: RealArray) -> Array:
@@ -35,7 +34,8 @@ def phases(traces: ComplexArray, *, sampled: bool, wrap: bool | float) -> RealAr
     angles = np.array([_angle(trace) for trace in traces])
     if wrap is True:
         return _wrapped(angles)
-    guide = _unwrapped(angles[_guide(traces, angles) if sampled else 0])
+    k = _guide(traces, angles) if sampled else 0
+    guide = _unwrapped(angles[k], np.abs(traces[k]))
     if wrap is not False:
         guide += 2 * np.pi * np.maximum(0, np.ceil((wrap - guide) / (2 * np.pi)))
     return guide + _wrapped(angles - guide)
@@ -50,22 +50,27 @@ def _wrapped(angles: RealArray) -> RealArray:
     return (angles + np.pi) % (2 * np.pi) - np.pi
 
 
-def _unwrapped(angles: RealArray) -> RealArray:
+def _unwrapped(angles: RealArray, sizes: RealArray) -> RealArray:
     """A continuous phase, carried across the frequencies where there is none."""
     known = np.flatnonzero(np.isfinite(angles))
     if known.size == 0:
         return np.zeros(len(angles))
-    phase = np.unwrap(angles[known])
+    steps = _wrapped(np.diff(angles[known]))
+    # A half turn is an undamped pole or zero. Draw it as the least damping would: poles lag.
+    rising = np.diff(sizes[known], prepend=0)[:-1] > 0
+    steps = np.where(np.abs(steps) > np.pi - 1e-6, np.where(rising, -np.pi, np.pi), steps)
+    phase = np.cumsum(np.append(angles[known[0]], steps))
     phase -= 2 * np.pi * np.round((phase[0] - _FIRST_PHASE) / (2 * np.pi))
     return np.interp(np.arange(len(angles)), known, phase)
 
 
 def _guide(traces: ComplexArray, angles: RealArray) -> int:
     """Which trace to unwrap. Noise would unwrap into a random walk: then the closest model."""
-    leaps = np.abs(_wrapped(np.diff(angles[0]))) > np.pi / 2
-    if len(traces) == 1 or leaps.sum() <= _ERRATIC * leaps.size:
+    if len(traces) == 1:
         return 0
-    return 1 + int(np.nansum(np.abs(traces[1:] - traces[0]), axis=1).argmin())
+    closest = 1 + int(np.nansum(np.abs(traces[1:] - traces[0]), axis=1).argmin())
+    leaps = np.sum(np.abs(_wrapped(np.diff(angles[[0, closest]]))) > np.pi / 2, axis=1)
+    return closest if leaps[0] > 2 * leaps[1] + 2 else 0
 
 
 def active_band(omega: RealArray, curves: Array, marks: RealArray) -> tuple[float, float]:
@@ -119,13 +124,13 @@ def gain_range(leading: RealArray, others: RealArray | None = None) -> tuple[flo
 
 
 def thinned(omega: RealArray, curve: RealArray) -> Array:
-    """The positions worth drawing: in each sliver of the axis, the lowest and the highest."""
-    if len(omega) <= 4 * _COLUMNS:
+    """The positions worth drawing: in each sliver of the axis, the extremes and a few more."""
+    if len(omega) <= 6 * _COLUMNS:
         return np.arange(len(omega))
     edges = np.geomspace(omega[0], omega[-1], _COLUMNS + 1)[:-1]
     starts = np.unique(np.searchsorted(omega, edges))
     counts = np.diff(starts, append=len(omega))
-    kept = [np.array([0, len(omega) - 1])]
+    kept = [np.array([len(omega) - 1]), *(starts + k * counts // 4 for k in range(4))]
     for extreme in (np.fmin, np.fmax):
         hits = np.flatnonzero(curve == np.repeat(extreme.reduceat(curve, starts), counts))
         firsts = np.searchsorted(hits, starts)

@@ -12,6 +12,7 @@ from mor_fit.rational.arguments import check_samples, check_weights
 from mor_fit.rational.linalg import squared_norms
 
 _SAME_POINT = 4e-15
+_TINY_GAP = 1e-10
 _GROSS_DISAGREEMENT = 0.1
 _SMALL_PROBLEM = 2**22
 
@@ -105,8 +106,12 @@ def _usable(points: ComplexArray, values: ComplexArray, weights: RealArray) -> A
 
 
 def _folded(points: ComplexArray) -> ComplexArray:
+    """The points in the upper half-plane, and on the real axis if only rounding keeps them off."""
     height = np.abs(points.imag)
-    return points.real + 1j * np.where(height > _SAME_POINT * np.abs(points), height, 0)
+    rounding = _SAME_POINT * np.abs(points).max(initial=0)
+    clear = height[height > rounding].min(initial=np.inf)
+    on_axis = height <= np.maximum(_SAME_POINT * np.abs(points), min(rounding, _TINY_GAP * clear))
+    return points.real + 1j * np.where(on_axis, 0, height)
 
 
 def _repeats(points: ComplexArray) -> tuple[Array, Array]:
@@ -114,7 +119,10 @@ def _repeats(points: ComplexArray) -> tuple[Array, Array]:
     # Along a skew direction, only equal points are likely to tie.
     order = np.argsort((points * np.exp(-1j)).real, kind="stable")
     new = np.ones(len(points), bool)
-    new[1:] = np.abs(np.diff(points[order])) > _SAME_POINT * np.abs(points[order[1:]])
+    # The points of an even grid carry the rounding errors of its largest.
+    sizes = np.abs(points[order])
+    rounding = np.minimum(_SAME_POINT * sizes.max(initial=0), _TINY_GAP * sizes[1:])
+    new[1:] = np.abs(np.diff(points[order])) > rounding
     group = np.empty(len(points), int)
     group[order] = np.cumsum(new) - 1
     return order[new], group

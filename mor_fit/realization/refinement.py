@@ -13,27 +13,34 @@ from mor_fit.realization.target import ROUNDING, Target
 _EXPONENTS = (8, 32, 256, 2048)
 _STEPS = {True: 25, False: 100}  # of one descent, by whether the norm is the peak
 _PATIENCE = {True: 1e-3, False: 1e-5}
+_QUICK_STEPS, _QUICK_PATIENCE = 15, 2e-3
+_REACH = 1.7  # the most by which the later descents lower the error
 _SAME_BASIN = 3e-3
 _FLOPS = 1e11  # that one descent may take
 
 
-def refine(starts: list[Realization], target: Target, good_enough: float = 0.0) -> Realization:
+def refine(starts: list[Realization], target: Target, good_enough: float = 0.0, quick: bool = False) -> Realization:
     """The best model found from these starts, and never worse than the best of them.
 
     All starts go through the first descent; those still in the running go through the rest.
+    `quick` gives up the last per cent or so, for a search that tries many orders.
     """
     errors = [target.error(start) for start in starts]
     best, least = starts[int(np.argmin(errors))], min(errors)
-    good_enough = max(good_enough, 0.01 * ROUNDING * target.size)
     steps = affordable_steps(best.order, target)
-    if steps < _STEPS[target.peak] // 4:
+    if quick:
+        steps = min(steps, _QUICK_STEPS)
+        starts = [start for start, error in zip(starts, errors, strict=True) if error < 3 * least]
+    if steps < _QUICK_STEPS // 2:
         starts = [best]
     models = (Modal.of(start) for start in starts if start.order and steps)
     running = [Iterate.at(model, target) for model in models if model is not None]
-    for loss in losses(target):
-        if least <= good_enough:
+    for loss in (stages := losses(target)):
+        out_of_reach = quick and loss is not stages[0] and least > _REACH * good_enough > 0
+        if least <= max(good_enough, 0.1 * ROUNDING * target.size) or out_of_reach:
             break
-        running = [descend(iterate, loss, steps, patience(loss)) for iterate in running]
+        least_gain = _QUICK_PATIENCE if quick else patience(loss)
+        running = [descend(iterate, loss, steps, least_gain) for iterate in running]
         running = _contenders(running, loss)
         for iterate in running:
             if target.norm(iterate.misfit) < least:

@@ -13,6 +13,7 @@ from mor_fit.arrays import Array, RealArray
 EPS = float(np.finfo(float).eps)
 
 _EQUILIBRATION_SWEEPS = 3
+_EVEN_ENOUGH = 8  # the ratio of the largest row or column sum to the smallest
 _PIVOT_THRESHOLD = 0.01  # a diagonal entry this large, against its column, is kept as the pivot
 # Against SuperLU's defaults, a quarter faster on 1-D and 2-D meshes and no slower on 3-D ones.
 _SUPERNODES = {"panel_size": 6, "relax": 4}
@@ -28,8 +29,15 @@ class Factorisation:
     """
 
     def __init__(self, matrix: Any) -> None:
-        self._rows, self._columns = equilibration(abs(matrix))
-        self._matrix = rescaled(matrix, self._rows, self._columns)
+        sizes = _sizes(matrix)
+        sums = np.concatenate([sizes.sum(axis=0), sizes.sum(axis=1)])
+        if sums.max() < _EVEN_ENOUGH * sums.min():
+            self._columns = np.ones(matrix.shape[0])
+            self._rows = self._columns * 2 ** -np.round(np.log2(sums.max()))
+            self._matrix = matrix * self._rows[0]
+        else:
+            self._rows, self._columns = equilibration(sizes)
+            self._matrix = rescaled(matrix, self._rows, self._columns)
         self._sparse = scipy.sparse.issparse(matrix)
         self._lu: Any = _sparse_lu(self._matrix) if self._sparse else _dense_lu(self._matrix)
         self.suspect = False  # whether a solution was so large that `singular` is worth asking
@@ -85,12 +93,19 @@ def rescaled(matrix: Any, rows: RealArray, columns: RealArray) -> Any:
     return matrix
 
 
+def _sizes(matrix: Any) -> Any:
+    """The entries' magnitudes, sharing the indices of a sparse matrix."""
+    if not scipy.sparse.issparse(matrix):
+        return np.abs(matrix)
+    return type(matrix)((np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def _reciprocal(sums: RealArray) -> RealArray:
     return 1 / np.where(sums > 0, sums, 1)
 
 
 def _column_peaks(block: Array) -> RealArray:
-    return np.abs(block).max(axis=0)
+    return np.abs(block, order="F").max(axis=0)
 
 
 def _dense_lu(matrix: Array) -> tuple[Array, Array]:

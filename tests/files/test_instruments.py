@@ -106,6 +106,10 @@ ONE_TRACE = {
     "named_gain_beside_stimulus": "f (Hz),Amplitude (Vpp),CH2 Gain (dB),Phase (°)\n"
     + rows("{f},0.2,{db},{deg}"),
     "split_units": "Frequency (K Hz),Gain (D B),Phase (Deg)\n" + rows("{khz},{db},{deg}"),
+    "formula": "Frequency (rad·s⁻¹),20*log10(Vout/Vin),Phase (deg)\n" + rows("{w},{db},{deg} # ok"),
+    "ratio": "Day,Hour,By,Mode,f (Hz),Vout/Vin,Phase (deg)\n" + rows("a,b,c,d,{f},{abs},{deg}"),
+    "keysight_linear": "Freq(Hz),S21(MAG),S21(DEG)\n" + rows("{f},{abs},{deg}"),
+    "ltspice_garbled": "Freq.\tV(out)\n" + rows("{f}\t({db}dB,{deg}\ufffd)"),
     "frequency_last": "Phase (deg),Magnitude (dB),Frequency (Hz)\n" + rows("{deg},{db},{f}"),
 }
 

@@ -86,7 +86,9 @@ class Numbers:
             whole = text.startswith("(") or all(re.search("[.,eE]", match[k]) for k in (1, 4))
             exact = self.mark == "," or not re.fullmatch(r"-?\d+(\.\d{3})*,\d+(?i:e.*)?", text)
             return complex(first, second) if match[3] == "," and whole and exact else None
-        size, angle = parse_unit(match[2] or "linear"), parse_unit(match[5])
+        # The one sign beyond ASCII that follows an angle is the degree, however it was garbled.
+        size = parse_unit(match[2] or "linear")
+        angle = parse_unit(match[5] if match[5].isascii() else "°")
         if size is None or angle is None or (size.measure, angle.measure) != _POLAR:
             return None
         try:

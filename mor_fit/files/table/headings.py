@@ -38,7 +38,7 @@ _ROLES: dict[Role, re.Pattern[str]] = {
 }
 # These qualify a response, or have a sign that differs between makers.
 _NOT_A_RESPONSE = _words(
-    "std|stdev|stddev|sigma|deviation|uncertainty|err|error|margin|delay|coherence|limit"
+    "std|stdev|stddev|sigma|deviation|uncertainty|err|error(?! amp)|margin|delay|coherence|limit"
     "|loss|attenuation|lag|dämpfung"
 )
 _FILLERS = _words("part|in|unwrapped|wrapped|shift|difference|response|log(?:10)?|neg|negative")
@@ -55,7 +55,9 @@ _SPELLED_OUT = [
     (r"\b(Re|Im)(?=[A-Z]\d*\b)", r"\1 "),
     (r"(?i)\b([zyh])(real|imag|re|im|mod|phz|mag|phase)\b", r"\1 \2"),
     (r"(?i)\b(freq|frequency|mag|gain|phase)([kmg]?hz|db|deg|rad)\b", r"\1 \2"),
-    (r"(?i)\b(?:log ?mag|mlog)\b", "magnitude dB"),
+    (r"(?i)rad[ ·.*]s\^?-1|(?<=freq_)rads$", "rad/s"),
+    (r"(?i)\b(?:log ?mag|mlog|db ?mag)\b|\b20 ?[*·x]? ?lo?g(?:10)?", "magnitude dB "),
+    (r"(?i)\(mag\)$|(?<=^vout/vin)$", " (linear)"),
     (r"(?i)\b(?:lin ?mag|mlin)\b", "magnitude linear"),
     (r"(?i)\b([zy]\d*) ?(?:''|\")", r"\1 imag "),
     (r"(?i)\b([zy]\d*) ?'", r"\1 real "),

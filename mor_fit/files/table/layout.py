@@ -78,8 +78,8 @@ def _is_data(row: Row, current: Table | None) -> bool:
     numbers = len(kinds) - texts - kinds.count(type(None))
     if current is not None and numbers and not texts:  # a frequency whose values are missing
         return True
-    # Text here and there is a label or a flag, but "key, value, value" is a setting.
-    return numbers >= 2 and (numbers >= texts or is_number(row.cells[0]))
+    # Text beside numbers is a label or a flag, but a sentence may hold a number or two.
+    return numbers > 2 or (numbers == 2 and (texts <= 2 or is_number(row.cells[0])))
 
 
 def _resume(tables: list[Table], above: list[Row], row: Row, sheet: str) -> None:

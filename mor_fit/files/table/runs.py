@@ -140,8 +140,8 @@ def _column(table: Table, position: int, heading: Heading) -> Column | None:
         heading, cells = _with_cell_units(table, heading, cells)
     if complex in kinds and heading.role != "frequency":
         heading = replace(heading, role="")
-    elif not heading.role or kinds <= {str, type(None)}:
-        return None
+    elif not heading.role or kinds == {type(None)} or (float not in kinds and not heading.unit):
+        return None  # text under "Gain mode" is no fault, but under "Gain (dB)" it is
     for index, cell in enumerate(cells if kinds & {str, complex} else ()):
         if isinstance(cell, str) or (isinstance(cell, complex) and heading.role and cell.imag):
             raise FileError(

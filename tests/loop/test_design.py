@@ -1,0 +1,126 @@
+"""design_loop."""
+
+import pickle
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
+import control
+import numpy as np
+import pytest
+
+from mor_fit import DesignError, FitWarning, design_loop
+from tests.loop.loops import as_callable, is_stable, lqg
+
+s = control.tf("s")
+MODES = [(1, 1), (3, -2), (7, 2), (15, -1), (40, 0.5)]
+FLEXIBLE = sum(control.ss(gain / (s**2 + 0.01 * w * s + w**2)) for w, gain in MODES)
+UNSTABLE = control.ss(1 / (s - 1) + 2 / (s - 2) + 1 / (s + 5) + 0.1 / (s + 30))
+
+
+def bold(model):
+    return lqg(model, 1e3, 1e3)
+
+
+def test_the_first_certified_order_is_returned():
+    result = design_loop(FLEXIBLE, bold, orders=[8, 2, 4, 6, 10])
+    *failed, last = result.attempts
+    assert [attempt.order for attempt in result.attempts] == [2, 4, 6, 8][: len(failed) + 1]
+    assert failed[0].check.stable is False
+    assert not any(attempt.check.certified for attempt in failed)
+    assert result.check.certified
+    assert result.reduction.order == result.controller.nstates == last.order
+    assert is_stable(FLEXIBLE, result.controller)
+    assert f"Designed on {last.order} states" in str(result)
+
+
+def test_orders_that_are_refused_or_fail_do_not_end_the_search():
+    def design(model):
+        if model.nstates == 2:
+            raise np.linalg.LinAlgError("no stabilising solution")
+        return None if model.nstates == 3 else lqg(model)
+
+    result = design_loop(UNSTABLE, design, orders=range(1, 6))
+    assert [type(attempt.error) for attempt in result.attempts] == [
+        ValueError,
+        np.linalg.LinAlgError,
+        TypeError,
+        type(None),
+    ]
+
+
+def test_the_error_says_how_close_each_order_came():
+    def design(model):
+        return bold(model) if model.nstates == 2 else 1 / 0
+
+    with pytest.raises(DesignError, match="No order gave a certified design") as caught:
+        design_loop(FLEXIBLE, design, orders=[2, 4])
+    first, _ = caught.value.attempts
+    assert isinstance(caught.value, RuntimeError)
+    assert f"order 2: ν-gap {first.check.nu_gap:.3g}, margin {first.check.margin:.3g}" in str(
+        caught.value
+    )
+    assert "order 4: design failed: ZeroDivisionError" in str(caught.value)
+    assert str(pickle.loads(pickle.dumps(first.check))) == str(first.check)
+
+
+def test_no_frequency_is_evaluated_twice():
+    points, function = [], as_callable(FLEXIBLE)
+
+    def counted(s):
+        points.append(s)
+        return function(s)
+
+    with ThreadPoolExecutor(2) as executor:
+        result = design_loop(
+            counted, bold, orders=[2, 4, 6, 8], band=(0.01, 1e3), executor=executor
+        )
+    assert len(result.attempts) > 1
+    assert len(set(points)) == len(points)
+    assert is_stable(FLEXIBLE, result.controller)
+
+
+def test_a_band_steers_the_reduction_but_does_not_blind_the_check():
+    data = FLEXIBLE.frequency_response(np.geomspace(0.01, 1e3, 3000))
+    for plant in (FLEXIBLE, data):
+        with pytest.raises(DesignError) as caught:
+            design_loop(plant, bold, orders=[2], band=(0.1, 1.5))
+        assert caught.value.attempts[0].check.critical_frequency > 2
+
+
+def test_options_reach_the_reduction_and_the_check():
+    plant, omega = UNSTABLE.sample(0.02), np.geomspace(1e-2, 150, 200)
+    options = {"omega": omega, "dt": 0.02, "stable": False, "method": "vf"}
+    result = design_loop(as_callable(plant), lqg, orders=[4], unstable_poles=2, **options)
+    assert (result.reduction.method, result.reduction.system.dt) == ("vf", 0.02)
+    assert "2 unstable poles, as stated" in result.check.assumptions[0]
+    assert is_stable(plant, result.controller)
+    with pytest.raises(DesignError, match="winding"):
+        design_loop(as_callable(plant), lqg, orders=[4], unstable_poles=0, **options)
+
+
+def test_only_the_returned_order_warns():
+    def design(model):
+        warnings.warn(f"at {model.nstates} states", FitWarning, stacklevel=1)
+        return bold(model)
+
+    with pytest.warns(FitWarning) as caught:
+        result = design_loop(FLEXIBLE, design, orders=[2, 10])
+    assert [str(warning.message) for warning in caught] == [f"at {result.reduction.order} states"]
+    assert caught[0].filename == __file__
+
+
+@pytest.mark.parametrize(
+    ("design", "options", "error", "message"),
+    [
+        (1 / s, {"orders": [2]}, TypeError, "design must be a function"),
+        (lqg, {"orders": []}, ValueError, "orders is empty"),
+        (lqg, {"orders": [2.5]}, ValueError, "whole numbers"),
+        (lqg, {"orders": None}, TypeError, "orders must be"),
+        (lqg, {"orders": [2], "order": 2}, TypeError, "no option 'order'"),
+        (lqg, {"orders": [2], "method": "best"}, ValueError, "method"),
+        (lqg, {"orders": [2], "unstable_poles": "one"}, TypeError, "unstable_poles"),
+    ],
+)
+def test_bad_input_is_not_mistaken_for_a_failed_order(design, options, error, message):
+    with pytest.raises(error, match=message):
+        design_loop(FLEXIBLE, design, **options)

@@ -1,0 +1,205 @@
+"""What the plots draw, read back from Matplotlib."""
+
+import control
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+from mor_fit import bode_plot, check_loop, compare
+from mor_fit.comparison import response_dataset
+from mor_fit.plots import hankel_plot
+
+pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+
+s = control.tf("s")
+LAG = 1 / (s + 1)
+OMEGA = np.geomspace(0.1, 10, 30)
+
+
+def siso(**options):
+    return bode_plot(compare(LAG, {"double": 2 * LAG}, OMEGA), **options)
+
+
+def random_response(p, m, count=40, sampled=False):
+    values = np.random.default_rng(0).normal(size=(count, p, m, 2)) @ [1, 1j]
+    names = {"outputs": [f"y{k}" for k in range(p)], "inputs": [f"u{k}" for k in range(m)]}
+    omega = np.geomspace(0.1, 10, count)
+    return response_dataset(omega, values, 1.1 * values, dt=0, sampled=sampled, **names)
+
+
+def test_magnitude_phase_and_error():
+    plot = siso()
+    assert isinstance(plot, control.ControlPlot)
+    assert plot.axes.shape == plot.lines.shape == (3, 1)
+    (reference, model), (phase, _), (error,) = plot.lines[:, 0]
+    gain = 1 / np.hypot(1, OMEGA)
+    np.testing.assert_allclose(reference.get_xydata(), np.c_[OMEGA, gain])
+    np.testing.assert_allclose(model.get_ydata(), 2 * gain)
+    np.testing.assert_allclose(phase.get_ydata(), -np.degrees(np.arctan(OMEGA)))
+    np.testing.assert_allclose(error.get_ydata(), gain)
+    assert [ax.get_yscale() for ax in plot.axes.flat] == ["log", "linear", "log"]
+
+
+@pytest.mark.parametrize("through_defaults", [False, True])
+def test_units(through_defaults, monkeypatch):
+    units = {"dB": True, "Hz": True, "deg": False}
+    if through_defaults:
+        for name, value in units.items():
+            monkeypatch.setitem(control.config.defaults, f"freqplot.{name}", value)
+    plot = siso() if through_defaults else siso(**units)
+    expected = np.c_[OMEGA / (2 * np.pi), -10 * np.log10(1 + OMEGA**2)]
+    np.testing.assert_allclose(plot.lines[0, 0][0].get_xydata(), expected)
+    np.testing.assert_allclose(plot.lines[1, 0][0].get_ydata(), -np.arctan(OMEGA))
+    labels = [ax.get_ylabel() for ax in plot.axes.flat]
+    assert labels == ["Magnitude [dB]", "Phase [rad]", "Error [dB]"]
+    assert plot.axes[2, 0].get_xlabel() == "Frequency [Hz]"
+
+
+def test_the_callers_axes_are_used():
+    figure, axes = plt.subplots(3)
+    assert siso(ax=axes).figure is figure
+    assert len(plt.get_fignums()) == 1
+    theirs = control.bode_plot(LAG, OMEGA, ax=plt.subplots(2)[1])
+    assert [len(lines) for lines in siso(ax=theirs.axes).lines.flat] == [2, 2]
+    assert siso(ax=plt.subplots()[1]).axes.shape == (1, 1)
+    with pytest.raises(ValueError, match=r"plt.subplots\(3, 1\)"):
+        siso(ax=plt.subplots(4)[1])
+
+
+def test_phases_share_the_references_branch():
+    # The model's pair of zeros is mirrored, so its own unwrapped phase ends a whole turn away.
+    plant, model = ((s**2 + k * 1e-3 * s + 1) / (s + 1) ** 6 for k in (1, -1))
+    table = compare(plant, {"mirrored": model}, band=(0.01, 50))
+    reference, mirrored = (line.get_ydata() for line in bode_plot(table).lines[1, 0])
+    assert reference[-1] == pytest.approx(-353, abs=1)
+    assert mirrored[-1] == pytest.approx(reference[-1], abs=0.1)
+    assert np.abs(bode_plot(table, wrap_phase=True).lines[1, 0][0].get_ydata()).max() <= 180
+
+
+def test_an_undamped_pole_lags():
+    plant = 1 / (s**2 + 4)
+    phase = bode_plot(compare(plant, {"same": plant})).lines[1, 0][0].get_ydata()
+    np.testing.assert_allclose(phase[[0, -1]], [0, -180], atol=1e-6)
+
+
+def test_noise_does_not_wind_the_phase_up():
+    omega = np.geomspace(0.1, 1e4, 3000)
+    noise = 0.01 * np.random.default_rng(0).normal(size=(3000, 2)) @ [1, 1j]
+    plot = bode_plot(compare(control.frd(LAG(1j * omega) + noise, omega), {"lag": LAG}))
+    dots, line = plot.lines[1, 0]
+    assert (dots.get_linestyle(), dots.get_marker(), line.get_linestyle()) == ("None", ".", "-")
+    assert np.abs(dots.get_ydata()).max() < 270
+
+
+def test_default_limits_leave_out_long_asymptotes():
+    table = compare(LAG, {"slower": 1 / (s + 0.9)})
+    assert table.omega[0] == 0
+    low, high = bode_plot(table).axes[0, 0].get_xlim()
+    assert 0.01 < low < 0.1
+    assert 10 < high < 100
+    assert bode_plot(table, omega_limits=(1, 2), Hz=True).axes[0, 0].get_xlim() == (1, 2)
+
+
+@pytest.mark.parametrize("options", [{}, {"dB": True}, {"singular_values": True}])
+@pytest.mark.parametrize(
+    ("plant", "omega"),
+    [
+        (control.append(control.ss(LAG), control.ss(LAG)), None),
+        (control.tf(0, 1), None),
+        (control.tf(3, 1), None),
+        (control.tf(1, [1, -1], 0.1), None),
+        (LAG, [0, 1]),
+    ],
+)
+def test_degenerate_responses_draw_without_a_warning(plant, omega, options):
+    plot = bode_plot(compare(plant, {"exact": plant}, omega), **options)
+    plot.figure.draw_without_rendering()
+    assert all(np.isfinite([*ax.get_xlim(), *ax.get_ylim()]).all() for ax in plot.axes.flat)
+
+
+def test_names_stay_text():
+    plant = control.ss(LAG, inputs=r"$\in$", outputs="$_$")
+    plot = bode_plot(compare(plant, {"_first": plant, r"$\bad$": plant}), title="$^$")
+    plot.figure.draw_without_rendering()
+    assert [text.get_text() for text in plot.legend.texts] == ["reference", "_first", r"$\bad$"]
+    assert plot.axes[0, 0].get_title() == r"From $\in$ to $_$"
+
+
+def test_four_models_of_three_by_three_are_legible():
+    plant = control.ss(-np.diag([1, 2, 3]), np.ones((3, 3)), np.tri(3), 0)
+    plot = bode_plot(compare(plant, {f"model {k}": plant * (1 + 0.1 * k) for k in range(1, 5)}))
+    plot.figure.draw_without_rendering()
+    assert plot.axes.shape == (7, 3)
+    inches = np.array([ax.bbox.size for ax in plot.axes.flat]) / plot.figure.dpi
+    assert (inches.min(axis=0) > [2.5, 0.8]).all()
+    assert not any(plot.legend.get_window_extent().overlaps(ax.bbox) for ax in plot.axes.flat)
+    assert len({line.get_color() for line in plot.lines[0, 0]}) == 5
+
+
+def test_a_large_system_is_shown_by_singular_values():
+    response = random_response(32, 32)
+    plot = bode_plot(response)
+    gains = np.linalg.svd(response.reference.values.transpose(2, 0, 1), compute_uv=False)
+    assert plot.axes.shape == (2, 1)
+    np.testing.assert_allclose(plot.lines[0, 0][0].get_ydata(), gains[:, 0])
+    np.testing.assert_allclose(plot.lines[0, 0][-2].get_ydata(), gains[:, -1])
+    np.testing.assert_allclose(plot.lines[1, 0][0].get_ydata(), response.error)
+    with pytest.raises(ValueError, match="too large to read"):
+        bode_plot(response, singular_values=False)
+
+
+def test_channels_are_chosen_by_name_index_or_selection():
+    response = random_response(8, 8)
+    expected = abs(response.reference.sel(output="y5", input="u2"))
+    plot = bode_plot(response, outputs="y5", inputs=[7, "u2"])
+    assert plot.axes.shape == (3, 2)
+    np.testing.assert_allclose(plot.lines[0, 1][0].get_ydata(), expected)
+    plot = bode_plot(response.sel(output="y5", input="u2"))
+    np.testing.assert_allclose(plot.lines[0, 0][0].get_ydata(), expected)
+
+
+def test_many_samples_are_thinned_but_keep_their_extremes():
+    response = random_response(1, 1, 100_000, sampled=True)
+    drawn = bode_plot(response).lines[0, 0][0].get_ydata()
+    assert len(drawn) < 7000
+    assert (drawn.min(), drawn.max()) == (
+        abs(response.reference).min(),
+        abs(response.reference).max(),
+    )
+
+
+@pytest.mark.parametrize(
+    ("response", "options", "error", "message"),
+    [
+        (LAG, {}, TypeError, "response must be a Dataset"),
+        (random_response(2, 2), {"inputs": "u7"}, ValueError, "inputs has 'u7'"),
+        (random_response(2, 2), {"outputs": []}, ValueError, "outputs is empty"),
+        (random_response(1, 1), {"omega_limits": (0, 1)}, ValueError, "omega_limits"),
+        (random_response(1, 1), {"ax": "left"}, TypeError, "ax must be"),
+        (random_response(1, 1, 1).assign_coords(omega=[0]), {}, ValueError, "above 0"),
+    ],
+)
+def test_bad_input_leaves_no_figure(response, options, error, message):
+    with pytest.raises(error, match=message):
+        bode_plot(response, **options)
+    assert not plt.get_fignums()
+
+
+@pytest.mark.parametrize("values", [[np.inf, 2, 0.1, 0], [0.0], []])
+def test_hankel_values(values):
+    plot = hankel_plot(values, 2)
+    plot.figure.draw_without_rendering()
+    drawn, *_, cut = plot.lines[0, 0]
+    expected = [value if 0 < value < np.inf else np.nan for value in values]
+    np.testing.assert_array_equal(drawn.get_xydata(), np.c_[1 : len(values) + 1, expected])
+    assert cut.get_xdata()[0] == 2.5
+
+
+@pytest.mark.parametrize(("plant", "gain"), [(2 / s, 1), (3 / s, 1), (2 / s, -1), (3 / s, -1)])
+def test_distance_against_margin(plant, gain):
+    check, (_, ax) = check_loop(plant, 3 / s, gain), plt.subplots()
+    margin, distance = check.plot(ax=ax, Hz=True).lines[0, 0][:2]
+    ax.figure.draw_without_rendering()
+    assert np.nan_to_num(distance.get_ydata()).max() == pytest.approx(check.nu_gap)
+    assert np.nan_to_num(margin.get_ydata()).min() == pytest.approx(check.margin)
+    assert ax.get_title().startswith("Certified" if check.certified else "Not certified")

@@ -1,29 +1,20 @@
 """`check_loop`: a certificate that a controller for the reduced model stabilises the plant."""
 
-import numbers
-from dataclasses import dataclass
 from typing import Any
 
-import control
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray
-from mor_fit.counterparts import as_counterpart, as_leader, check_shape
+from mor_fit.counterparts import as_leader, check_shape
 from mor_fit.gains import ratio
-from mor_fit.loop import exact, gaps, sweep, winding
+from mor_fit.loop.evidence import Evidence, from_matrices, from_response
 from mor_fit.loop.margin import ReducedLoop
-from mor_fit.loop.profile import Profile
+from mor_fit.loop.parts import as_controller, as_loop_part, check_unstable_poles, matrices_of
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.progress import Progress
-from mor_fit.rational.state_space import Realization
 from mor_fit.sampling.arguments import check_band, check_omega
-from mor_fit.sampling.descriptor import checked_matrices
-from mor_fit.sampling.response import samples_at, survey
 from mor_fit.sampling.sources import Source
-
-_BELOW_SAMPLES = 1e-3  # a pole this far below every sample cannot be told from an integrator
 
 
 def check_loop(
@@ -86,58 +77,6 @@ def check_loop(
         return check_sources(plant, model, controller, omega, band, unstable_poles)
 
 
-def check_unstable_poles(count: Any) -> None:
-    """Refuse what is not a number of poles."""
-    meaning = "It is the number of the plant's unstable poles, with a complex pair counted as 2."
-    if count is not None and (isinstance(count, bool) or not isinstance(count, numbers.Integral)):
-        raise TypeError(f"unstable_poles must be a whole number, not {count!r}. {meaning}")
-    if count is not None and count < 0:
-        raise ValueError(f"unstable_poles must not be negative, not {count}. {meaning}")
-
-
-def as_loop_part(system: Any, plant: Source, argument: str) -> Source:
-    """A small proper model in the plant's timebase."""
-    source = as_counterpart(system, plant, argument)
-    if source.kind != "dense":
-        kind = {"sparse": "a large sparse model", "callable": "a callable"}.get(source.kind)
-        raise TypeError(
-            f"{argument} must be a StateSpace, a TransferFunction or a Reduction, not "
-            f"{kind or 'samples'}. Make a model of it with mor_fit.reduce."
-        )
-    if source.improper:
-        raise ValueError(
-            f"{argument} is improper: its gain grows without bound. Add a fast pole, such as a "
-            "filter on a derivative term."
-        )
-    return source
-
-
-def as_controller(controller: Any, plant: Source, shape: tuple[int, int]) -> Source:
-    """The controller of a plant of this shape. A number is that gain in each loop."""
-    if isinstance(controller, numbers.Number | np.ndarray | list):
-        gain = np.asarray(controller)
-        if gain.ndim == 0 and shape[0] == shape[1]:
-            gain = gain * np.eye(shape[0])
-        gain = gain.reshape(shape[::-1]) if gain.shape == (shape[0] * shape[1],) else gain
-        gain = np.atleast_2d(gain)
-        matrices = checked_matrices(*Realization.static(gain), None, "controller's ")
-        controller = control.ss([], [], [], matrices[3], dt=None)
-    return as_loop_part(controller, plant, "controller")
-
-
-@dataclass(frozen=True)
-class _Evidence:
-    """What was learnt of the plant. `objection` and `doubt` each rule a certificate out."""
-
-    profile: Profile
-    winding_fails: bool
-    stable: bool | None = None
-    objection: str | None = None  # outweighs the test
-    doubt: str | None = None  # about a test that is passed
-    assumptions: tuple[str, ...] = ()
-    sampled: bool = False
-
-
 def check_sources(
     plant: Source, model: Source, controller: Source, omega: Any, band: Any, unstable: int | None
 ) -> LoopCheck:
@@ -148,11 +87,11 @@ def check_sources(
         _evaluate_once(plant, omega, edges)
     check_shape(model, plant.shape, plant)
     check_shape(controller, (plant.shape[1], plant.shape[0]), plant)
-    loop = ReducedLoop(_matrices(model), _matrices(controller), plant.timebase)
+    loop = ReducedLoop(matrices_of(model), matrices_of(controller), plant.timebase)
     if plant.kind == "dense":
-        evidence = _from_matrices(plant, model, controller, loop, unstable)
+        evidence = from_matrices(plant, model, controller, loop, unstable)
     else:
-        evidence = _from_response(plant, model, loop, omega, edges, unstable)
+        evidence = from_response(plant, model, loop, omega, edges, unstable)
     return _verdict(evidence, loop)
 
 
@@ -169,130 +108,7 @@ def _evaluate_once(plant: Source, omega: Any, band: tuple[float, float] | None) 
         )
 
 
-def _matrices(source: Source) -> Realization:
-    assert source.dense is not None
-    return source.dense
-
-
-def _features(model: Source, loop: ReducedLoop) -> tuple[Realization, ComplexArray]:
-    """The model without hidden unstable modes, and the poles that shape distance and margin."""
-    visible = exact.without_hidden(_matrices(model), model.timebase)[0]
-    own = winding.counted(visible, visible, model.timebase)[1]
-    return visible, np.concatenate([own, loop.poles])
-
-
-def _from_matrices(
-    plant: Source, model: Source, controller: Source, loop: ReducedLoop, unstable: int | None
-) -> _Evidence:
-    timebase = plant.timebase
-    if plant.improper and timebase.discrete:
-        raise ValueError(
-            "plant is improper in discrete time, so its output comes before its input and no "
-            "loop can be closed round it. Delay it until it is proper."
-        )
-    if unstable is not None:
-        _check_stated_count(plant, unstable)
-    visible, poles = _features(model, loop)
-    facts = exact.facts(
-        _matrices(plant), plant.polynomial, visible, _matrices(controller), timebase
-    )
-    profile = sweep.sweep_known(plant, model, loop, np.concatenate([poles, facts.features]))
-    objection = doubt = None
-    if facts.hidden.size:
-        pole = np.real_if_close(facts.hidden[0])
-        objection = (
-            f"the plant has a hidden unstable mode, at {pole:.4g}, that no feedback can move"
-        )
-    if not facts.stable:
-        doubt = "the loop with the full plant is not stable"
-        doubt += ": its gain grows without bound" if plant.improper else ", to within rounding"
-    return _Evidence(profile, not facts.winding_holds, facts.stable, objection, doubt)
-
-
-def _check_stated_count(plant: Source, stated: int) -> None:
-    scatter = 1e-6 * plant.estimate_band()[1]
-    beyond, on = exact.unstable_count(_matrices(plant), plant.timebase, scatter)
-    hidden = exact.without_hidden(_matrices(plant), plant.timebase)[1].size
-    if not beyond <= stated <= beyond + on + hidden:
-        raise ValueError(
-            f"unstable_poles={stated}, but plant is a dense model with {beyond}. Leave it out: it "
-            "is for samples, callables and large sparse models."
-        )
-
-
-def _from_response(
-    plant: Source,
-    model: Source,
-    loop: ReducedLoop,
-    omega: Any,
-    band: tuple[float, float] | None,
-    unstable: int | None,
-) -> _Evidence:
-    top = plant.timebase.top
-    visible, poles = _features(model, loop)
-    sampled = omega is not None or plant.samples is not None
-    if sampled:
-        samples = survey(plant, band) if omega is None else samples_at(plant, omega, band)
-        responses = samples.values, model.evaluate(samples.omega)
-        profile, resolved = Profile.of(samples.omega, *responses, loop).trusted(), False
-        reaches = False, False
-    else:
-        band = band or (0, top)
-        profile, resolved = sweep.sweep_unknown(plant, model, loop, poles, band)
-        reaches = band[0] == 0, band[1] == top
-    if profile.omega.size == 0:
-        raise ValueError(
-            "plant and reduced are not both finite at any of the frequencies. Give frequencies "
-            "that are not poles."
-        )
-    own = exact.unstable_count(visible, plant.timebase, _BELOW_SAMPLES * _lowest(profile))
-    surplus = 0 if unstable is None else unstable - own[0]
-    turned = winding.followed(profile, reaches, top)
-    doubt = gaps.first_doubt(profile, model, loop, resolved=resolved)
-    if turned is None:
-        doubt = (
-            doubt or "the plants differ too much at the band's ends to follow the winding number"
-        )
-    return _Evidence(
-        profile,
-        winding_fails=turned is not None and turned != surplus and not winding.leaps(profile).any(),
-        doubt=doubt,
-        assumptions=_assumptions(profile, reaches, top, unstable, own),
-        sampled=sampled,
-    )
-
-
-def _lowest(profile: Profile) -> float:
-    return float(profile.omega[0] or profile.omega[:2][-1])
-
-
-def _assumptions(
-    profile: Profile,
-    reaches: tuple[bool, bool],
-    top: float,
-    stated: int | None,
-    own: tuple[int, int],
-) -> tuple[str, ...]:
-    count, origin = (own[0], "the reduced model has") if stated is None else (stated, "stated")
-    poles = f"The plant has {count} unstable pole{'s' * (count != 1)}, as {origin}, and no hidden"
-    poles += " unstable mode."
-    if own[1]:
-        poles += f" It also has the reduced model's {own[1]} on the stability boundary."
-    low, high = profile.omega[[0, -1]]
-    unseen = [f"below {low:.4g}"] * int(low > 0 and not reaches[0])
-    unseen += [f"above {high:.4g}"] * int(high < top and not reaches[1])
-    beyond = (
-        f"The plant was not evaluated {' or '.join(unseen)} rad/s; there it stays as close to the "
-        "reduced model as at the edge of the band."
-    )
-    between = (
-        f"No resonance lies between the {len(profile.omega):,} frequencies checked without "
-        "leaving a trace in them."
-    )
-    return (poles, beyond, between) if unseen else (poles, between)
-
-
-def _verdict(evidence: _Evidence, loop: ReducedLoop) -> LoopCheck:
+def _verdict(evidence: Evidence, loop: ReducedLoop) -> LoopCheck:
     profile = evidence.profile
     margin = profile.margin * loop.stable
     shares = ratio(profile.distance, profile.margin)
@@ -319,7 +135,7 @@ def _verdict(evidence: _Evidence, loop: ReducedLoop) -> LoopCheck:
     )
 
 
-def _failure(evidence: _Evidence, loop: ReducedLoop, share: float) -> str | None:
+def _failure(evidence: Evidence, loop: ReducedLoop, share: float) -> str | None:
     """Which of the certificate's three conditions fails first."""
     if not loop.well_posed:
         return "the loop with the reduced model is ill-posed: I + K P is singular at infinity"

@@ -12,7 +12,8 @@ import numpy as np
 
 from mor_fit.counterparts import check_shape, system_of
 from mor_fit.exceptions import DesignError, FitWarning, warn
-from mor_fit.loop.check import as_controller, as_loop_part, check_sources, check_unstable_poles
+from mor_fit.loop.check import check_sources
+from mor_fit.loop.parts import as_controller, as_loop_part, check_unstable_poles
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.progress import Progress
 from mor_fit.reduction import reduce

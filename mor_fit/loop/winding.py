@@ -91,7 +91,7 @@ def _half_turns_at_end(
     """The phase, in half turns, where the contour meets the real axis."""
     angle = phase[end]
     if not (exact or reaches):
-        # Beyond a band the plant is taken to follow the model, which makes the determinant positive.
+        # Beyond a band the plant is taken to follow the model, so the determinant is positive.
         turns = round(angle / (2 * np.pi))
         return 2 * turns if abs(angle - 2 * np.pi * turns) < _LARGEST_TURN else None
     if not exact:

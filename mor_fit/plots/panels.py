@@ -1,0 +1,111 @@
+"""What the Bode grid and the singular-value plot share: lines, the error row, the finish."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import control
+import matplotlib.pyplot as plt
+import numpy as np
+from matplotlib.ticker import NullLocator
+
+from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.plots import curves
+from mor_fit.plots.canvas import (
+    Canvas,
+    Units,
+    set_frequency_axis,
+    set_gain_axis,
+    set_grid,
+)
+from mor_fit.plots.traces import Traces
+
+_ERROR_DEPTH = 1e-5  # of a model's peak error: how far below it the error panel reaches
+_DASHES = ["--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5))]
+
+Range = tuple[float, float] | None
+
+
+class Panels:
+    """A canvas whose panels all show the same traces over the same band."""
+
+    def __init__(
+        self, canvas: Canvas, traces: Traces, units: Units, band: tuple[float, float]
+    ) -> None:
+        self.canvas, self.traces, self.units, self.band = canvas, traces, units, band
+        self.in_view = (traces.omega >= band[0]) & (traces.omega <= band[1])
+        self._looks = list(_looks(traces))
+        self._handles: dict[int, Any] = {}
+
+    def draw(self, place: tuple[int, int], lines: RealArray, first: int = 0, **look: Any) -> None:
+        """Draw one line for each trace from `first` on."""
+        omega = self.traces.omega
+        for k, line in enumerate(lines, first):
+            rows = curves.thinned(omega, line)
+            x, y = self.units.frequency(omega[rows]), line[rows]
+            self._handles.setdefault(k, self.canvas.draw(place, x, y, **self._looks[k] | look))
+
+    def gain_range(self, gains: RealArray) -> Range:
+        """Readable limits for gains shaped (traces, ..., N)."""
+        return curves.gain_range(gains[0][..., self.in_view], gains[1:][..., self.in_view])
+
+    def draw_errors(self, errors: RealArray) -> None:
+        """Fill the last row from errors shaped (models, columns, N)."""
+        row = len(self.canvas.axes) - 1
+        ranges = [curves.gain_range(error[:, self.in_view]) for error in errors]
+        limits = union([(max(r[0], _ERROR_DEPTH * r[1]), r[1]) for r in ranges if r])
+        for column, ax in enumerate(self.canvas.axes[row]):
+            set_gain_axis(ax, limits or (1, 1), self.units)
+            self.draw((row, column), self.units.gain(errors[:, column]), 1, linestyle="-", lw=1)
+            mark_if_zero(ax, errors[:, column])
+        self.canvas.axes[row, 0].set_ylabel(self.units.gain_label("Error"))
+
+    def finish(self, grid: bool | None, title: str | None) -> control.ControlPlot:
+        axes = self.canvas.axes
+        for ax in axes.flat:
+            set_frequency_axis(ax, self.band, self.units)
+            set_grid(ax, grid)
+        if axes.size > 3:
+            _drop_minor_ticks(axes)
+        for ax in axes[-1]:
+            ax.set_xlabel(self.units.frequency_label())
+        if self.canvas.ours:
+            self.canvas.figure.align_ylabels(axes[:, 0])
+        legend = self.canvas.legend(list(self._handles.values()), below=True)
+        return self.canvas.finish(legend, title)
+
+
+def _looks(traces: Traces) -> Iterator[dict[str, Any]]:
+    """A broad grey reference under thin dashed models, so that lines which coincide all show."""
+    reference, *models = traces.names
+    if traces.sampled:
+        size = 5 if len(traces.omega) < 150 else 3.5
+        yield {"label": reference, "color": "0.55", "linestyle": "", "marker": ".", "ms": size}
+    else:
+        yield {"label": reference, "color": "0.72", "lw": 2.6}
+    colours = plt.rcParams["axes.prop_cycle"].by_key().get("color", ["black"])
+    for k, name in enumerate(models):
+        dashes = "-" if k == 0 else _DASHES[(k - 1) % len(_DASHES)]
+        yield {"label": name, "color": colours[k % len(colours)], "linestyle": dashes, "lw": 1.1}
+
+
+def default_band(traces: Traces, reference: ComplexArray, errors: RealArray) -> tuple[float, float]:
+    if traces.sampled:
+        return curves.full_band(traces.omega)
+    return curves.active_band(traces.omega, reference, errors)
+
+
+def union(ranges: list[tuple[float, float]]) -> Range:
+    return (min(r[0] for r in ranges), max(r[1] for r in ranges)) if ranges else None
+
+
+def mark_if_zero(ax: Any, gains: RealArray) -> None:
+    if not np.any(gains):
+        ax.text(0.5, 0.5, "zero", ha="center", va="center", color="0.5", transform=ax.transAxes)
+
+
+def _drop_minor_ticks(axes: Any) -> None:
+    """In a grid they are clutter and most of the drawing time. Short axes need their labels."""
+    for ax in axes.flat:
+        for axis, (low, high) in ((ax.xaxis, ax.get_xlim()), (ax.yaxis, ax.get_ylim())):
+            if axis.get_scale() == "log" and high > 100 * low:
+                axis.set_minor_locator(NullLocator())

@@ -6,11 +6,13 @@ from collections.abc import Sequence
 
 from benchmarks_slicot import compare
 from benchmarks_slicot.accuracy import command as accuracy
+from benchmarks_slicot.paper import command as paper
 from benchmarks_slicot.peers import MissingPeerError
 from benchmarks_slicot.speed import command as speed
 
 _COMMANDS = {
     "compare": (compare, "reduce one model by each method and by balred, and draw the Bode plot"),
+    "paper": (paper, "rerun the experiments of Gosea and Güttel beside their published figures"),
     "accuracy": (accuracy, "measure accuracy beside balred, pyMOR and scikit-rf"),
     "speed": (speed, "measure time and memory beside the peers"),
 }

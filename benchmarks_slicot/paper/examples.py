@@ -68,12 +68,12 @@ def noisy_scalar(rng: int = 0) -> Example:
     return Example("noisy scalar", z, values[:, None, None], 5)
 
 
-def noisy_iss(rng: int = 0) -> Example:
+def noisy_iss(rng: int = 0, samples: int = 200) -> Example:
     """ISS with C = Bᵀ, and real normal noise on each entry.
 
     The paper's text says 400 samples, but its table comes from a script that takes 200.
     """
-    points, system = 1j * np.logspace(-1, 2, 200), _matrices("iss")
+    points, system = 1j * np.logspace(-1, 2, samples), _matrices("iss")
     values = Resolvent(system._replace(C=system.B.T))(points)
     values += np.random.default_rng(rng).normal(0, NOISE, values.shape)
     return Example("noisy ISS", points, values, 80)

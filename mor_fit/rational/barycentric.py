@@ -10,7 +10,10 @@ from mor_fit.rational.arguments import complex_array
 from mor_fit.rational.fit import RationalFit, shared_pole_realization
 from mor_fit.rational.linalg import solve_each
 from mor_fit.rational.linearization import barycentric_pencil, inverse_poles, pencil_roots
+from mor_fit.rational.quotients import realize_quotient
 from mor_fit.rational.state_space import Realization
+
+_TOUCHING = 1e-100
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,6 +73,11 @@ class _Barycentric(RationalFit):
             self._store(lower, "(n,)", 1)
         if self.real:
             self._require_conjugates(top, getattr(self, lower))
+        if np.isinf(self._radius):  # There are no samples, so the support sets the scales.
+            with np.errstate(all="ignore"):
+                sizes = np.abs(self._at_support(np.arange(len(top))))
+            object.__setattr__(self, "_radius", float(np.abs(self.support).max()) or 1.0)
+            object.__setattr__(self, "_peak", float(sizes[np.isfinite(sizes)].max(initial=0)))
         RationalFit.__post_init__(self)
 
     def _require_conjugates(self, *members: ComplexArray) -> None:
@@ -79,7 +87,9 @@ class _Barycentric(RationalFit):
 
     def _evaluate(self, points: ComplexArray) -> ComplexArray:
         gaps = points - self.support[:, None]
-        hit_support, hit_point = np.nonzero(gaps == 0)
+        # Not only equality: the reciprocal of a far smaller gap would overflow.
+        near = np.abs(gaps.real) + np.abs(gaps.imag) <= _TOUCHING * self._radius
+        hit_support, hit_point = np.nonzero(near)
         gaps[hit_support, hit_point] = 1
         values = quotient(*self._terms(), 1 / gaps).transpose(2, 0, 1)
         values[hit_point] = self._at_support(hit_support)
@@ -102,14 +112,8 @@ class _Barycentric(RationalFit):
         common = denominators.shape[1] == 1
         if common:
             numerators = numerators.reshape(len(numerators), 1, -1)
-        # Both sums have the same states, so the numerator can read the inverted denominator's.
-        A, B, C, D = self._sum(denominators)
-        top = self._sum(numerators)
-        inverse = np.linalg.inv(D)
-        feedback = inverse @ C
-        system = Realization(
-            A - B @ feedback, B @ inverse, top.C - top.D @ feedback, top.D @ inverse
-        )
+        points = self.support[np.argsort(np.abs(self.support))]
+        system = realize_quotient(self._sum(numerators), self._sum(denominators), points)
         return shared_pole_realization(system, self.shape) if common else system.transposed()
 
     def _sum(self, blocks: ComplexArray) -> Realization:
@@ -187,6 +191,7 @@ def weighted_values(weights: ComplexArray, values: ComplexArray) -> ComplexArray
     return weights * values if weights.shape[1] == 1 else weights @ values
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class ScalarBarycentric(_Interpolant):
     """The interpolant Σ wₖ Fₖ / (z − zₖ) over Σ wₖ / (z − zₖ), with scalar weights (bary-A).
 
@@ -208,6 +213,7 @@ class ScalarBarycentric(_Interpolant):
         self._store_fraction("values", "weights", matrix_weights=False)
 
 
+@dataclass(frozen=True, eq=False, repr=False)
 class MatrixBarycentric(_Interpolant):
     """The interpolant (Σ Wₖ / (z − zₖ))⁻¹ Σ Wₖ Fₖ / (z − zₖ), with matrix weights (bary-B).
 

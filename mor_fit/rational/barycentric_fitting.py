@@ -1,6 +1,7 @@
 """The least-squares fit of the non-interpolatory barycentric form, bary-C."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -43,7 +44,8 @@ def barycentric_fit(
     values : (N, p, m) or (N,) array_like
         The samples.
     degree : int, optional
-        The number of support points less one, or with `tol` the most.
+        The number of support points less one, or with `tol` the most. Lower if a lower degree
+        fits to rounding.
     tol : float, optional
         The relative RMSE to reach at a low degree; 1e-12 if there is no degree or support.
     real : bool
@@ -85,6 +87,8 @@ def barycentric_fit(
     with one_blas_thread(problem.is_small):
         if given is None:
             goal.search(reaches, goal.degree)
+            if goal.tol is None and goal.degree and tried[-1][0] <= goal.target:
+                replace(goal, tol=goal.target).search(reaches, goal.degree - 1)
         else:
             reaches(goal.degree)
     return goal.choose(problem, tried)

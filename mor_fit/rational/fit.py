@@ -18,6 +18,7 @@ from mor_fit.rational.state_space import Realization
 _FARTHEST_POLE, _FARTHEST_ZERO = 1e11, 1e6
 # Next to a D this many times the data, a realization has too few digits left for the data.
 _LARGEST_FEEDTHROUGH = 1e10
+_FAINTEST = 1e-11  # of the data: a smaller value far outside them is rounding error
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -99,7 +100,8 @@ class RationalFit(ABC):
             In rising magnitude, and for a real fit in exact conjugate pairs. The roots of a
             common denominator are given once, not once for each entry.
         """
-        return self._finite(self._poles(), _FARTHEST_POLE)
+        poles = self._finite(self._poles(), _FARTHEST_POLE)
+        return poles[~(self._gains_on_the_way(poles)[:, 0] > _LARGEST_FEEDTHROUGH * self._peak)]
 
     def zeros(self) -> ComplexArray:
         """The finite points, other than poles, at which a square function is singular.
@@ -118,6 +120,7 @@ class RationalFit(ABC):
         """
         self._require_square("zeros")
         zeros = self._finite(self._zeros(), _FARTHEST_ZERO)
+        zeros = zeros[~(self._gains_on_the_way(zeros)[:, -1] < _FAINTEST * self._peak)]
         return without_poles(zeros, self.poles(), self._radius) if self.shape[0] > 1 else zeros
 
     def realize(self) -> Realization:
@@ -165,6 +168,22 @@ class RationalFit(ABC):
         roots = roots[np.isfinite(roots) & (np.abs(roots) <= farthest * self._radius)]
         roots = conjugate_pairs(roots) if self.real else roots.astype(complex)
         return roots[np.lexsort((-roots.imag, roots.real, np.abs(roots)))]
+
+    def _gains_on_the_way(self, roots: ComplexArray) -> RealArray:
+        """The singular values about half way out to each root far beyond the samples, else NaN.
+
+        Rounding scatters a k-fold root at infinity over a ring, ε^(−1/k) times their radius. The
+        function has by then grown, or fallen, by most of the digits that there are.
+        """
+        gains = np.full((len(roots), min(self.shape)), np.nan)
+        far = np.flatnonzero(np.abs(roots) > 4 * self._radius)
+        if len(far):
+            with np.errstate(all="ignore"):
+                values = self._evaluate(np.abs(roots[far]) * (0.5 * np.exp(1j)))
+            finite = np.isfinite(values).all(axis=(1, 2))
+            gains[far[~finite]] = np.inf
+            gains[far[finite]] = np.linalg.svd(values[finite], compute_uv=False)
+        return gains
 
     def _recorded(self, problem: Problem, errors: ArrayLike, error: float) -> Self:
         """This function, as the outcome of fitting `problem`."""

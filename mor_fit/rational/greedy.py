@@ -13,6 +13,7 @@ from mor_fit.rational.barycentric import (
     quotient,
     weighted_values,
 )
+from mor_fit.rational.doublets import without_spare_pole
 from mor_fit.rational.goal import NEAR_ROUNDING, Goal
 from mor_fit.rational.linalg import blocks, squared_norms
 from mor_fit.rational.problem import Problem
@@ -55,10 +56,23 @@ def interpolate(
     assert least is not None
     if best or goal.tol is not None or least.error < NEAR_ROUNDING or last.error == np.inf:
         last = least
+    if problem.real and size == 1 and last.error < NEAR_ROUNDING:
+        last = _lowered(problem, last, max(last.error, min(goal.target, NEAR_ROUNDING)))
     values = last.values[:, 0, 0] if problem.scalar else last.values
     weights = last.weights if form is MatrixBarycentric else last.weights[:, 0, 0]
     fit = form(last.support, values, weights, real=problem.real)
     return goal.conclude(problem, fit, last.error, errors)
+
+
+def _lowered(problem: Problem, exact: _Iterate, allowed: float) -> _Iterate:
+    """An exact real fit, one degree lower if its error then stays within `allowed`."""
+    with np.errstate(all="ignore"):
+        fit = without_spare_pole(
+            ScalarBarycentric(exact.support, exact.values, exact.weights[:, 0, 0], real=True)
+        )
+    if fit is None or (error := problem.error(fit(problem.points))) > allowed:
+        return exact
+    return _Iterate(error, fit.support, fit.values, fit.weights[:, None, None])
 
 
 def _iterates(

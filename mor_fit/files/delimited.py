@@ -18,6 +18,7 @@ _LONGEST_LINE = 1_000_000
 _COMMENT = re.compile(r"\s*(?:[#%!*]|//)(?!(?i:N/A|[A-Z/0]+[!?]))")  # but not #DIV/0!
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
 _PAIR_GAP = re.compile(r"(?<=[\d°B]) ?,[ \t]+(?=[-+.\d])")
+_INNER_GAP = re.compile(r"(?i)(?<=\d) ([-+]) (?=j[\d.]|[\d.][\d.eE+-]{0,30}[ij])")  # 1 + 2j
 _UNIT_GAP = re.compile(r"(?i)(?<=\d) (?=(?:[kmg]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=\() +| +(?=\))")
 
 
@@ -45,9 +46,9 @@ def read_tables(text: str, decimal: str | None) -> list[Table]:
 def _check_size(text: str) -> None:
     """Refuse a table far past the limit by a stretch of it, before the whole is split."""
     stretch = text[len(text) // 2 : len(text) // 2 + _SAMPLED_LETTERS]
-    separators = max(map(stretch.count, "\t;|,")) // 2  # commas may be decimal marks too
-    limits.check_table(0, 0, separators * (len(text) // _SAMPLED_LETTERS))
-    limits.check_table(text.count("\n"), 0, 0)
+    numbers = len(re.findall(r"\d[\d.eE+-]*", stretch)) // 2  # a decimal comma makes two of one
+    separators = max(map(stretch.count, "\t;|,")) // 2
+    limits.check_table(0, 0, max(numbers, separators) * (len(text) // _SAMPLED_LETTERS))
 
 
 def _sample(lines: list[str]) -> list[str]:
@@ -59,7 +60,9 @@ def _sample(lines: list[str]) -> list[str]:
 
 
 def _fit(lines: list[str], delimiter: str) -> float:
-    return sum(_share_of_numbers(_split(line[:2000], delimiter)) for line in lines)
+    """Spaces must do clearly better, since they also find the numbers in "Channel 1 Gain"."""
+    shares = (_share_of_numbers(_split(line[:2000], delimiter)) for line in lines)
+    return sum(share**2 for share in shares) * (0.9 if delimiter == _SPACES else 1)
 
 
 def _share_of_numbers(texts: list[str]) -> float:
@@ -75,7 +78,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     if delimiter in ("\t", _SPACES) and "," in line:
         line = _PAIR_GAP.sub(",", line)  # ngspice prints a complex number as "re,  im"
     if delimiter == _SPACES:
-        line = _UNIT_GAP.sub("", line).strip().replace("\t", " ")
+        line = _UNIT_GAP.sub("", _INNER_GAP.sub(r"\1", line)).strip().replace("\t", " ")
     if '"' in line:
         try:
             return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))

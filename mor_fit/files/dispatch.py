@@ -24,7 +24,7 @@ from mor_fit.files.formats import Format, format_of
 from mor_fit.files.keywords import Keywords
 from mor_fit.files.model_arrays import Model
 from mor_fit.files.table import table_response
-from mor_fit.files.text import read_text
+from mor_fit.files.text import read_rows
 from mor_fit.files.variables import Variables, chosen_dt, find_scope, not_found
 from mor_fit.labels import valid_labels, valid_name
 from mor_fit.sampling.arguments import check_dt
@@ -117,7 +117,7 @@ def _response(path: Path, kind: Format, keywords: Keywords) -> RawResponse:
         keywords.refuse(_TABLE_KEYWORDS, "a netCDF file")
         return netcdf.read_response(netcdf.read_dataset(path), keywords)
     if kind == "text":
-        text = read_text(path)
+        text = read_rows(path)
         if not touchstone.is_touchstone(path, text):
             return table_response(delimited.read_tables(text, keywords.decimal), keywords)
         keywords.refuse((*_TABLE_KEYWORDS, "select"), "a Touchstone file")

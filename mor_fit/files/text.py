@@ -15,18 +15,27 @@ _MARKS = {
 }
 _LEGACY = ("cp1252", "cp850", "mac_roman", "gbk", "shift_jis")
 _HEAD = 2**16
+_CHUNK = 2**20
 
 
-def read_text(path: Path, limit: int | None = None) -> str:
-    """The file's text, with every line ending in a line feed alone."""
-    limit = limits.MAX_TEXT_BYTES if limit is None else limit
+def read_rows(path: Path) -> str:
+    """The text of a table or Touchstone file, whose lines are counted before it is decoded."""
+    limits.check_bytes(path.stat().st_size, "as text, it", limits.MAX_TEXT_BYTES)
+    feeds = returns = 0
+    with path.open("rb") as file:
+        while chunk := file.read(_CHUNK):
+            feeds += chunk.count(b"\n")
+            returns += 0 if feeds else chunk.count(b"\r")
+            limits.check_table(feeds or returns, 0, 0)
+    return read_text(path, limits.MAX_TEXT_BYTES)
+
+
+def read_text(path: Path, limit: int) -> str:
+    """The text of a file of at most `limit` bytes, with every line ending in a line feed alone."""
     limits.check_bytes(path.stat().st_size, "as text, it", limit)
-    content = path.read_bytes()
-    try:
-        text = content.decode(_encoding(content[:_HEAD]))
-    except UnicodeDecodeError:
-        text = content.decode(_legacy_encoding(content[:_HEAD]), errors="replace")
-    text = text.replace("\ufeff", "").rstrip("\0\x1a")  # the padding and end mark of old writers
+    text = (
+        _decoded(path.read_bytes()).replace("\ufeff", "").rstrip("\0\x1a")
+    )  # the padding and end mark of old writers
     if "\0" in text:
         raise FileError(
             "it is not text, nor a .mat, .npz, .xlsx or netCDF file. Export it as CSV or "
@@ -35,6 +44,13 @@ def read_text(path: Path, limit: int | None = None) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
+
+
+def _decoded(content: bytes) -> str:
+    try:
+        return content.decode(_encoding(content[:_HEAD]))
+    except UnicodeDecodeError:
+        return content.decode(_legacy_encoding(content[:_HEAD]), errors="replace")
 
 
 def _encoding(head: bytes) -> str:

@@ -76,7 +76,6 @@ def read_response(path: Path, text: str) -> RawResponse:
 
 def _sections(text: str) -> tuple[_Options, dict[str, str], list[_Line]]:
     """The option line, the keywords of version 2, and the lines of network data."""
-    limits.check_table(text.count("\n") // 4, 0, 0)  # a matrix takes several lines
     options, keywords, data = None, {}, []
     section = "network data"
     for number, whole in enumerate(text.split("\n"), 1):

@@ -19,7 +19,7 @@ class Unit(NamedTuple):
 
     measure: Measure
     scale: float = 1.0
-    kind: Literal["", "dB", "ohm", "signal"] = ""
+    kind: Literal["", "dB", "ohm", "siemens", "signal"] = ""
 
 
 HERTZ = Unit("frequency", 2 * np.pi)
@@ -35,9 +35,13 @@ _NAMED = {
     ),
     r"rpm": Unit("frequency", np.pi / 30),
     r"cps": HERTZ,
-    r"°|deg(?:ree)?s?": DEGREES,
-    r"rad(?:ian)?s?": RADIANS,
-    r"db(?:m|v|u|r|fs|spl|[uμ]v|vrms|20|ohm|Ω)?|decibels?": DECIBELS,
+    r"гц": HERTZ,
+    r"кгц": Unit("frequency", 2e3 * np.pi),
+    r"°|deg(?:ree|r[eé])?s?|grados|gradi|graus|graden|град|度": DEGREES,
+    r"rad(?:ian)?s?|рад": RADIANS,
+    r"mrad": Unit("phase", 1e-3),
+    r"cycles|turns|revolutions": Unit("phase", 2 * np.pi),
+    r"db(?:m|v|u|r|fs|spl|[uμ]v|vrms|20|ohm|Ω)?|decibels?|дб": DECIBELS,
     r"lin(?:ear)?|abs(?:olute)?|ratio|v/v": LINEAR,
     r"%": Unit("magnitude", 0.01),
 }
@@ -65,6 +69,8 @@ def parse_unit(text: str) -> Unit | None:
         return None if scale is None else Unit("frequency", 2 * np.pi * scale)
     if match := re.fullmatch(r"([umμkKMG]?)(?:(?i:ohms?)|Ω)", text):
         return Unit("magnitude", PREFIXES[match[1]], "ohm")
+    if match := re.fullmatch(r"([numμ]?)(?i:siemens)", text):
+        return Unit("magnitude", PREFIXES[match[1]], "siemens")
     if match := re.fullmatch(rf"([numμk]?)(?i:{_SIGNAL})", text):
         return Unit("magnitude", PREFIXES[match[1]], "signal")
     return None

@@ -14,6 +14,7 @@ from mor_fit.files.table.layout import Row, Table, find_tables
 
 _FORMAT = "an .xlsx workbook"
 _BATCH = 256
+_CHUNK = 2**20
 _SAMPLED_CELLS = 2_000
 
 
@@ -24,8 +25,7 @@ def read_tables(path: Path, decimal: str | None) -> list[Table]:
     # Given a path, openpyxl would judge the file by its extension.
     with decoding(_FORMAT), path.open("rb") as file:
         with zipfile.ZipFile(path) as archive:
-            size = sum(member.file_size for member in archive.infolist())
-        limits.check_bytes(size, "unpacked, it", limits.MAX_TEXT_BYTES)
+            _check_size(archive)
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         with closing(book):
             sheets = _values(book.worksheets)
@@ -34,6 +34,19 @@ def read_tables(path: Path, decimal: str | None) -> list[Table]:
         for title, rows in sheets.items()
         for table in find_tables(_rows(rows, decimal), title)
     ]
+
+
+def _check_size(archive: zipfile.ZipFile) -> None:
+    """Count the tags of rows and cells, which is a hundred times faster than parsing them."""
+    size = sum(member.file_size for member in archive.infolist())
+    limits.check_bytes(size, "unpacked, it", limits.MAX_TEXT_BYTES)
+    rows = cells = 0
+    for name in archive.namelist():
+        if name.startswith("xl/worksheets/"):
+            with archive.open(name) as sheet:
+                while chunk := sheet.read(_CHUNK):
+                    rows, cells = rows + chunk.count(b"<row"), cells + chunk.count(b"<c")
+                    limits.check_table(rows, 0, cells)
 
 
 def _values(sheets: list[Any]) -> dict[str, list[tuple[Any, ...]]]:

@@ -110,6 +110,54 @@ ONE_TRACE = {
     "ratio": "Day,Hour,By,Mode,f (Hz),Vout/Vin,Phase (deg)\n" + rows("a,b,c,d,{f},{abs},{deg}"),
     "keysight_linear": "Freq(Hz),S21(MAG),S21(DEG)\n" + rows("{f},{abs},{deg}"),
     "ltspice_garbled": "Freq.\tV(out)\n" + rows("{f}\t({db}dB,{deg}\ufffd)"),
+    "admittance_first": "f/Hz,Re(Y)/Ohm-1,Im(Y)/Ohm-1,Re(Z)/Ohm,Im(Z)/Ohm\n"
+    + rows("{f},{re_y},{im_y},{re},{im}"),
+    "autolab": "Index;Frequency (Hz);Z' (Ohm);-Z'' (Ohm);Z (Ohm);-Phase (°);Time (s)\n"
+    + rows("{k};{f};{re};{neg};{abs};{lag};{k}"),
+    "primes": "Number\tFrequency/Hz\tImpedance'/Ohm\tImpedance''/Ohm\n"
+    + rows("{k}\t{f}\t{re}\t{im}"),
+    "series_impedance": " Freq. [Hz]\t Zs' [Ohms]\t Zs'' [Ohms]\n" + rows("{f}\t{re}\t{im}"),
+    "minus_in_brackets": "f (Hz),Z_real (Ohm),(-) Z_imag (Ohm)\n" + rows("{f},{re},{neg}"),
+    "minus_after_name": "f (Hz),Cell Z' (Ohm),Cell -Z'' (Ohm)\n" + rows("{f},{re},{neg}"),
+    "minus_as_word": "freq_hz,z_real,minus_z_imag\n" + rows("{f},{re},{neg}"),
+    "minus_at_end": "freq_hz,z_real,z_imag_neg\n" + rows("{f},{re},{neg}"),
+    "dash_is_no_minus": "f (Hz),CH1 - Real,CH1 - Imag\n" + rows("{f},{re},{im}"),
+    "conductance": "Frequency (Hz),G (S),B (S)\n" + rows("{f},{re},{im}"),
+    "lock_in": "Frequency (Hz),X (V),Y (V),R (V),Theta (deg)\n" + rows("{f},{re},{im},{abs},{deg}"),
+    "demodulator": "% Frequency (Hz); Demod 1 X (V); Demod 1 Y (V)\n" + rows("{f}; {re}; {im}"),
+    "quadrature": "Frequency (Hz),I,Q\n" + rows("{f},{re},{im}"),
+    "handheld_analyser": "! FILETYPE CSV\n! DATA Freq,S21 Log Mag,S21 Phase\n! FREQ UNIT Hz\n"
+    "! DATA UNIT dB\nBEGIN\n" + rows("{f},{db},{deg}") + "END\n",
+    "labview": "Channels\t2\t\nSamples\t41\t41\nX0\t0.0\t0.0\n***End_of_Header***\n"
+    "X_Value\tFrequency (Hz)\tGain (dB)\tPhase (deg)\tComment\n" + rows("\t{f}\t{db}\t{deg}"),
+    "field_solver": '#"Frequency / kHz"\t"S2,1 [Re]"\t"S2,1 [Im]"\t"Ref.Imp. [Re]"\t'
+    '"Ref.Imp. [Im]"\n#---\n' + rows("{khz}\t{re}\t{im}\t50\t0"),
+    "kicad": "Frequency;V(/out) (gain);V(/out) (phase);\n" + rows("{f};{db};{deg};"),
+    "ngspice_wrdata": " frequency  v(out)  v(out)\n" + rows(" {f}  {re}  {im}"),
+    "j_first": "freq\tS(2,1)\n" + rows("{khz} kHz\t{re} + j{im}").replace("+ j-", "- j"),
+    "julia": "w H\n" + rows("{w} {re} + {im}im").replace("+ -", "- "),
+    "displacement": "\tFrequency [Hz]\tAmplitude [m]\tPhase Angle [°]\n"
+    + rows("{k}\t{f}\t{abs}\t{deg}"),
+    "accelerance": "f (Hz),Magnitude ((m/s²)/N),Phase (deg)\n" + rows("{f},{abs},{deg}"),
+    "speed_by_torque": "f (Hz),Magnitude (rad/s/Nm),Phase (deg)\n" + rows("{f},{abs},{deg}"),
+    "angle_by_torque": "f (Hz),Real (rad/Nm),Imag (rad/Nm)\n" + rows("{f},{re},{im}"),
+    "reference_level": "f (Hz),Level (dB re 1 V),Phase (deg)\n" + rows("{f},{db},{deg}"),
+    "turns": "f (Hz),Gain (dB),Phase (cycles)\n" + rows("{f},{db},{turns}"),
+    "pi_controller": "f (Hz),PI gain x10 (dB),PI phase x10 (deg)\n" + rows("{f},{db},{deg}"),
+    "two_voltages": "f (Hz),Vin (V),Vout (V),Phase (deg)\n" + rows("{f},2,{twice},{deg}"),
+    "spaced_channels": "Frequency (Hz) Channel 1 Magnitude (dB) Channel 2 Magnitude (dB) "
+    "Channel 2 Phase (deg)\n" + rows("{f} 0 {db} {deg}"),
+    "notes_beside": "f (Hz),Gain (dB),Phase (deg),,,\n"
+    + rows("{f},{db},{deg},,C1,1e-9", slice(1))
+    + rows("{f},{db},{deg},,,", slice(1, None)),
+    "across_the_page": "Filter test\n"
+    + "".join(
+        f"{heading},{','.join(rows(cell).split())}\n"
+        for heading, cell in [("f (Hz)", "{f}"), ("Gain (dB)", "{db}"), ("Phase (deg)", "{deg}")]
+    ),
+    "french": "Fréquence (Hz);Gain (dB);Déphasage (degrés)\n" + rows("{f};{db};{deg}"),
+    "russian": "Частота, Гц;Усиление, дБ;Фаза, град\n" + rows("{f};{db};{deg}"),
+    "chinese": "频率(Hz),增益(dB),相位(度)\n" + rows("{f},{db},{deg}"),
     "frequency_last": "Phase (deg),Magnitude (dB),Frequency (Hz)\n" + rows("{deg},{db},{f}"),
 }
 
@@ -182,6 +230,8 @@ def test_equal_traces_with_their_own_names_both_stay(write):
 def test_prefixes_of_units_are_applied(write):
     response = read_response(write("f/Hz,Z'/kOhm,-Z''/mOhm\n1,2,3\n2,4,5\n"))
     np.testing.assert_allclose(response[0, 0], [2e3 - 3e-3j, 4e3 - 5e-3j])
+    response = read_response(write("f/Hz,Re(Y) (mS),Im(Y) (µS)\n1,2,3\n2,4,5\n"))
+    np.testing.assert_allclose(response[0, 0], [2e-3 + 3e-6j, 4e-3 + 5e-6j])
 
 
 @pytest.mark.parametrize(

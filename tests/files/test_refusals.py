@@ -94,6 +94,7 @@ OVERSIZED = {
     "file.csv": hollow(limits.MAX_FILE_BYTES + 1),
     "text.csv": hollow(limits.MAX_TEXT_BYTES + 1),
     "rows.csv": holding(b"f,re,im\n" + b"1,1\n" * (limits.MAX_TABLE_ROWS + 1)),
+    "rows.s1p": holding(b"# Hz S RI\n" + b"1 0 0\r\n" * (limits.MAX_TABLE_ROWS + 1)),
     "line.csv": holding(b"1," * 1_000_000),
     "columns.csv": holding(b"1," * 20_000 + b"\n"),
     "square.npz": npz_declaring((10**6, 10**6)),
@@ -103,7 +104,7 @@ OVERSIZED = {
     "bomb.npz": unpacking_to_gigabytes(npz_declaring((2, 2))),
     "bomb.xlsx": unpacking_to_gigabytes(workbook),
     "dimension.xlsx": lambda path: workbook(path, b"A1:B1", b"A1:XFD1048576"),
-    "row.xlsx": lambda path: workbook(path, b'<row r="1"', b'<row r="900000000"'),
+    "rows.xlsx": lambda path: workbook(path, b"<sheetData>", b"<sheetData>" + b"<row/>" * 2**21),
     "dense.mat": holding(MAT_HEADER + compressed(mat_array(6, (50_000, 50_000)))),
     "bomb.mat": holding(
         MAT_HEADER + compressed(b"\x0e\0\0\0\0\0\0\xf0" + mat_array(6, (1, 1))[8:])
@@ -138,6 +139,12 @@ def test_oversized_files_are_refused_without_allocating(tmp_path, name):
         assert tracemalloc.get_traced_memory()[1] < 50e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_far_away_row_is_not_walked_to(tmp_path):
+    workbook(path := tmp_path / "row.xlsx", b'<row r="1"', b'<row r="900000000"')
+    with pytest.raises(ValueError, match="over the limit"):
+        read_source(path)
 
 
 def test_an_array_cannot_declare_more_than_it_has(write):

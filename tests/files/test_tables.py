@@ -55,10 +55,39 @@ def test_encodings(write, encoding):
         ("f_mhz,re,im\n" + rows("{mhz},{re},{im}"), "units=", {"units": "MHz"}),
         ("f (Hz),Mag,Phase (deg)\n" + rows("{f},{abs},{deg}"), "'Mag'", {"units": "linear"}),
         (
-            "f (Hz),Vin (V),Vout (V),Phase (deg)\n" + rows("{f},1,{abs},{deg}"),
-            "which column goes with.*columns=",
-            {"columns": "Hz,-,linear,deg"},
+            "f (Hz),CH1 (V),CH2 (V),CH2 Phase (deg)\n" + rows("{f},2,{twice},{deg}"),
+            "or their ratio.*columns=",
+            {"columns": "Hz,Vin (V),Vout (V),deg"},
         ),
+        (
+            "f (Hz),A (V),B (V),C (V),Phase (deg)\n" + rows("{f},1,{abs},3,{deg}"),
+            "which column goes with.*columns=",
+            {"columns": "Hz,-,linear,-,deg"},
+        ),
+        ("Freq (10^3 Hz),re,im\n" + rows("{khz},{re},{im}"), "factor", {"columns": "kHz,re,im"}),
+        (
+            "f (Hz),Gain (dB),Phase/2π\n" + rows("{f},{db},{turns}"),
+            "factor.*columns=",
+            {"columns": "Hz,dB,turns"},
+        ),
+        (
+            '"# Trace 1"\nFrequency, Formatted Data, Formatted Data\n' + BODY,
+            "columns=",
+            {"columns": "Hz,dB,deg"},
+        ),
+        (
+            'dB20(VF("/out")) X,dB20(VF("/out")) Y,phase(VF("/out")) X,phase(VF("/out")) Y\n'
+            + rows("{f},{db},{f},{deg}"),
+            "columns=",
+            {"columns": "Hz,dB,-,deg"},
+        ),
+        (
+            " ** LISTING **\n\n  FREQ    2 UY\n    UY_2\n   AMPLITUDE  PHASE\n"
+            + rows("  {f}  {abs}  {deg}"),
+            "columns=",
+            {"columns": "Hz,linear,deg"},
+        ),
+        (HEADER + BODY + rows("{w},{db2},{deg2}"), "2 runs", {"select": 1}),
         (
             "f (Hz),S11 (dB),S21 (deg)\n" + BODY,
             "which column goes with.*columns=",
@@ -178,6 +207,22 @@ def test_comments_empty_rows_and_shuffling_change_nothing(write):
     assert_response(read_response(write(HEADER + "\n,,\n".join(lines))))
     halves = rows("{f},{db},{deg}", slice(9)), rows("{f},{db},{deg}", slice(9, None))
     assert_response(read_response(write(HEADER + "# range changed\n".join(halves))))
+
+
+def test_a_zoomed_sweep_joins_the_sweep_before_it(write):
+    coarse, zoom = (rows("{f},{db},{deg}", part) for part in (slice(0, 41, 2), slice(1, 41, 2)))
+    assert_response(read_response(write(HEADER + coarse + zoom)))
+
+
+def test_a_trace_saved_as_displayed_is_doubted(write):
+    with pytest.warns(FitWarning, match="'Trace Imag' is zero throughout"):
+        read_response(write("f (Hz),Trace Real,Trace Imag\n" + rows("{f},{db},0")))
+
+
+def test_rows_of_zeros_before_a_sweep_are_no_samples(write):
+    with pytest.warns(FitWarning, match="2 of"):
+        response = read_response(write("f (Hz),re,im\n0,0,0\n0,0,0\n" + rows("{f},{re},{im}")))
+    assert_response(response)
 
 
 def test_a_summary_under_the_table_is_not_a_sample(write):

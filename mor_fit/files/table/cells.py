@@ -34,9 +34,10 @@ class Numbers:
         plain = rf"(?:\d+(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eEdD][-+]?\d+)?"
         number = rf"[-+]?(?:{plain}|(?i:inf))"
         self._single = re.compile(rf"([-+]?{grouped}|{number}) ?([^\d\s.,+-]\D*)?")
-        part = rf" ?({number}) ?([^\d\s.,()∠+-]*) ?"
-        self._pair = re.compile(rf"\(?{part}([,∠]){part}\)?")
-        self._complex = re.compile(rf"\(?(?:({number}) ?(?=[-+]))?([-+]?) ?(-?{plain})\*?[ijIJ]\)?")
+        part = rf" ?({number}) ?([^\d\s.,()∠/+-]*) ?"
+        self._pair = re.compile(rf"\(?{part}([,∠/]){part}\)?")
+        imaginary = rf"(?:(-?{plain})\*?(?i:im|[ij])|(?i:[ij])\*?(-?{plain}))"
+        self._complex = re.compile(rf"\(?(?:({number}) ?(?=[-+]))?([-+]?) ?{imaginary}\)?")
 
     def cell(self, text: str) -> Cell:
         """The value of a cell's text."""
@@ -74,10 +75,10 @@ class Numbers:
         if not (match := self._complex.fullmatch(text)):
             return None
         sign = -1 if match[2] == "-" else 1
-        return complex(self._float(match[1] or "0"), sign * self._float(match[3]))
+        return complex(self._float(match[1] or "0"), sign * self._float(match[3] or match[4]))
 
     def _as_pair(self, text: str) -> complex | None:
-        """``re,im``, or a magnitude with an angle: ``(−3dB,45°)``."""
+        """``re,im``, or a magnitude with an angle: ``(−3dB,45°)``, ``0.7∠45°``."""
         if not (match := self._pair.fullmatch(text)):
             return None
         first, second = self._float(match[1]), self._float(match[4])

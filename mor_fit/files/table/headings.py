@@ -1,9 +1,11 @@
 """What a column's heading says: its role, its unit and the trace that it belongs to."""
 
 import re
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Literal, TypeAlias
+from itertools import pairwise
+from typing import Any, Literal, TypeAlias
 
 from mor_fit.files.units import (
     DECIBELS,
@@ -27,50 +29,75 @@ def _words(alternatives: str) -> re.Pattern[str]:
 
 # In order of precedence: "Gain: Phase" is a phase, and "Frequency response (real)" a real part.
 _ROLES: dict[Role, re.Pattern[str]] = {
-    "real": _words("real|re|realteil"),
-    "imaginary": _words("imag|imaginary|im|imaginärteil"),
-    "phase": _words("phase|phases|ph|pha|phs|phz|fase|c?ang|angle|arg|phi|theta|[φϕθ]"),
+    "real": _words("real|re|realteil|r[eé]elle|reale|实部|実部"),
+    "imaginary": _words("imag|imaginary|im|imaginärteil|imaginaire|im+aginaria|虚部"),
+    "phase": _words(
+        "phase|phases|ph|pha|phs|phz|fase|c?ang|angle|arg|argument|phi|theta|[φϕθ]|d[eé]phasage"
+        "|phasen(?:gang|winkel|verschiebung)|winkel|фаза|相位|位相"
+    ),
     "magnitude": _words(
         "magnitude|magn?|gain|amplitude|ampl?|abs|mod|modulus|module|betrag|verstärkung|ganancia"
-        "|magnitud|amplitud|ratio"
+        "|magnitud|amplitud|ratio|amplitudengang|guadagno|ganho|m[oó]dulo|усиление|амплитуда"
+        "|增益|幅度|幅值|利得|ゲイン"
     ),
-    "frequency": _words("fr[eé]q|fr[eé]quenc(?:y|e|ies)|frequenza?|frecuencia|frequentie|frq"),
+    "frequency": _words(
+        "fr[eé]q|(?:ac)?fr[eé]quenc(?:y|e|ies)|frequenza?|fre[cq]u[eê]ncia|frequentie|frq|частота"
+        "|频率|周波数"
+    ),
 }
 # These qualify a response, or have a sign that differs between makers.
 _NOT_A_RESPONSE = _words(
     "std|stdev|stddev|sigma|deviation|uncertainty|err|error(?! amp)|margin|delay|coherence|limit"
-    "|loss|attenuation|lag|dämpfung"
+    "|loss|attenuation|lag|dämpfung|^time|^elapsed|ref(?:erence)?[. ]*imp(?:edance)?"
 )
-_FILLERS = _words("part|in|unwrapped|wrapped|shift|difference|response|log(?:10)?|neg|negative")
+_FILLERS = _words("part|in|unwrapped|wrapped|shift|difference|response|log(?:10)?")
+_MINUS = re.compile(
+    r"(?i)^-|\(-\)|(?<=[\s:])-(?=[^\W\d])|(?<![^\W_])(?:neg|negative|minus)(?![^\W_])\.?"
+)
+_FACTOR = re.compile(  # but not a probe's "x10", nor a "PI" controller
+    r"(?i)10\^|(?<![\w.])(?:[x×*] ?1000+|1e[-+]?\d+)(?![\d.])|π|[/*(\[] ?pi\b(?! \w)|\^ ?2$"
+)
+_BRACKETED = re.compile(r"(?:\(((?:[^()]|\([^()]*\))+)\)|\[([^\[\]]+)\])$")
+_BASE_UNIT = r"(?:[pnuμmck]?(?:m|n|nm|pa|v|a|g|s|w|t|ohms?|Ω)|rad|deg|°|rpm|in|lbf?|counts?|1)"
+_PHYSICAL = re.compile(rf"(?i)(?:[( ]*{_BASE_UNIT}(?:\^?-?\d)?[) ]*(?:[/*·. ]|$)){{1,6}}")
 _ANGULAR = _words("omega|angular|kreisfrequenz|[wω]|wout")
+_QUADRATURES = [
+    [re.compile(rf"(?i)(?<![^\s_]){name}(?=$| ?[(\[/] ?[numμµ]?[VA]\w*[)\]]?$)") for name in pair]
+    for pair in ("xy", "iq")
+]
 _PROBE = re.compile(r"(?i)(?<![^\W\d_])[vi][a-z]{0,2}\(.+\)")
 _PROBE_PARTS = {"db": "dB", "m": "abs", "p": "phase", "r": "real", "i": "imag"}
 _UNIT_TEXT = re.compile(r"(?i)rad(?:ian)?s?(?: ?/ ?|_per_|_| per )s[a-z]*|v/v|[^\W\d_]+|°(?! ?C)|%")
 
 # Contractions and symbols, rewritten as the words that they stand for.
-_SPELLED_OUT = [
+_SPELLED_OUT: list[tuple[str, Any]] = [
     (r"(?i)(?<![^\W_])(k|m|g|kilo|mega|giga)[ _-](hz|hertz|ohms?)(?![^\W_])", r"\1\2"),
     (r"(?i)(?<![^\W_])d[ _]b(?![^\W_])", "dB"),
-    (r"(?<=[a-z\d])(?=Real|Imag|Mag|Phase|Deg|Rad|Db)|(?<=[A-Za-z]{3})(?=dB|[kMG]?Hz)", " "),
+    (
+        r"(?<=[a-z\d])(?=Real|Imag|Mag|Phase|Deg|Rad|Db)|(?<=Neg)(?=[A-Z])|(?<=[A-Za-z]{3})(?=dB|[kMG]?Hz)",
+        " ",
+    ),
     (r"\b(Re|Im)(?=[A-Z]\d*\b)", r"\1 "),
     (r"(?i)\b([zyh])(real|imag|re|im|mod|phz|mag|phase)\b", r"\1 \2"),
     (r"(?i)\b(freq|frequency|mag|gain|phase)([kmg]?hz|db|deg|rad)\b", r"\1 \2"),
     (r"(?i)rad[ ·.*]s\^?-1|(?<=freq_)rads$", "rad/s"),
-    (r"(?i)\b(?:log ?mag|mlog|db ?mag)\b|\b20 ?[*·x]? ?lo?g(?:10)?", "magnitude dB "),
+    (r"(?i)\b(?:log ?mag|mlog|db ?mag)(?![a-z])|\b20 ?[*·x]? ?lo?g(?:10)?", "magnitude dB "),
+    (r"(?i)(?<=db) re\.? [^)\]]*", ""),  # the reference level, and no real part
+    (r"^([ri]) (?=\S+\.[vi]$)", lambda match: "real " if match[1] == "r" else "imag "),
     (r"(?i)\(mag\)$|(?<=^vout/vin)$", " (linear)"),
-    (r"(?i)\b(?:lin ?mag|mlin)\b", "magnitude linear"),
-    (r"(?i)\b([zy]\d*) ?(?:''|\")", r"\1 imag "),
-    (r"(?i)\b([zy]\d*) ?'", r"\1 real "),
+    (r"(?i)\b(?:lin ?mag|mlin)(?![a-z])", "magnitude linear "),
+    (r"(?i)\b([zy][sp]?\d*|impedance|admittance) ?(?:''|\")", r"\1 imag "),
+    (r"(?i)\b([zy][sp]?\d*|impedance|admittance) ?'", r"\1 real "),
     (r"\|([^|]+)\|", r"\1 magnitude "),
     (r"∠", " phase "),
     (r"(?i)^(?:rs?|resistance)(?=[\s_(\[/]+[kmM]?(?:ohm|Ω))", "Z real "),
     (r"(?i)^(?:xs?|reactance)(?=[\s_(\[/]+[kmM]?(?:ohm|Ω))", "Z imag "),
+    (r"(?i)^(?:gp?|conductance)(?=[\s_]*[(\[/] ?[numμ]?s\b)", "Y real "),
+    (r"(?i)^(?:bp?|susceptance)(?=[\s_]*[(\[/] ?[numμ]?s\b)", "Y imag "),
     (r"(?i)[(\[](?:x|u|-|1)[)\]]$", "(linear)"),
     (r"(?i)(?<=phase )\(\*\)$", "(deg)"),  # how WaveForms writes the degree sign in ASCII
-    (
-        r"(?i:ohms?|Ω)\^?-1|1/(?i:ohms?|Ω)|(?<=[(\[/])(?<!(?i:rad/))S(?=[)\]]?$)",
-        "linear",
-    ),  # siemens
+    (r"(?i:ohms?|Ω)\^?-1|1/(?i:ohms?|Ω)", "siemens"),
+    (r"(?<=[(\[/])(?<!(?i:rad/))([numμ]?)S(?=[)\]]?$)", r"\1siemens"),
     (r"\((?:(?i:[ij]?w|[ij]ω|f)|ω|s)\)", ""),
 ]
 
@@ -87,6 +114,7 @@ class Heading:
     named: bool = False  # a word gives the role, where otherwise only the unit does
     logarithm: bool = False
     probe: bool = False  # a circuit simulator's V(node) or I(part)
+    scaled: bool = False  # by a factor or a power, as in "×10^3", which can be read either way
 
 
 @lru_cache(maxsize=4096)
@@ -103,7 +131,7 @@ def parse_heading(text: str) -> Heading:
         rest = re.sub(pattern, words, rest)
     if _NOT_A_RESPONSE.search(rest):
         return Heading(text, trace=text)
-    unit, rest = _split_unit(rest)
+    unit, rest = _split_physical_unit(rest) or _split_unit(rest)
     role, named = _role(rest, unit)
     if role == "frequency" and unit is None and _ANGULAR.search(rest):
         unit = RADIANS_A_SECOND
@@ -114,9 +142,32 @@ def parse_heading(text: str) -> Heading:
     logarithm = bool(re.search(r"(?i)(?<![a-z])(?:log|lg|ln)(?![a-z])", rest))
     if logarithm and role != "frequency" and unit != DECIBELS:
         return Heading(text, trace=text)
-    negated = role != "frequency" and re.match(r"(?i)-|neg(?:ative|\b)", rest)
-    trace = probed or _trace_name(rest)
-    return Heading(text, role, unit, trace, -1 if negated else 1, named, logarithm, bool(probed))
+    rest, minuses = _MINUS.subn(" ", rest)
+    sign = -1 if minuses and role != "frequency" else 1
+    trace, scaled = probed or _trace_name(rest), bool(_FACTOR.search(rest.strip()))
+    return Heading(text, role, unit, trace, sign, named, logarithm, bool(probed), scaled)
+
+
+def parse_headings(texts: Iterable[str]) -> list[Heading]:
+    """A header's meaning, where some headings have theirs only in pairs.
+
+    X beside Y, I beside Q, and a simulator's probe given twice are a real and an imaginary part.
+    """
+    texts = list(texts)
+    for pair in _QUADRATURES:
+        found = [[k for k, text in enumerate(texts) if letter.search(text)] for letter in pair]
+        reals, imaginaries = (
+            [letter.sub("", texts[k]) for k in places]
+            for letter, places in zip(pair, found, strict=True)
+        )
+        if reals == imaginaries and not any(parse_heading(text).named for text in reals):
+            for letter, places, word in zip(pair, found, ("real", "imag"), strict=True):
+                for k in places:
+                    texts[k] = letter.sub(word, texts[k])
+    for k, (text, following) in enumerate(pairwise(texts.copy())):
+        if text == following and _PROBE.fullmatch(text) and not parse_heading(text).role:
+            texts[k : k + 2] = f"real {text}", f"imag {text}"
+    return [parse_heading(text) for text in texts]
 
 
 def _probe_parts(text: str, probe: re.Match[str]) -> tuple[str, str] | None:
@@ -130,6 +181,18 @@ def _probe_parts(text: str, probe: re.Match[str]) -> tuple[str, str] | None:
     if before.lower() in ("p(", "m(", "r("):
         before = _PROBE_PARTS[before[0].lower()] + "("
     return f"{before} {after} {_PROBE_PARTS.get(part, '')}", f"{head[0]}({node}"
+
+
+def _split_physical_unit(text: str) -> tuple[Unit, str] | None:
+    """A response in a unit such as mm or rad/s/Nm is linear, and stays in that unit."""
+    match = _BRACKETED.search(text)
+    if not match or parse_unit(inner := (match[1] or match[2]).strip()):
+        return None
+    rest = text[: match.start()]
+    is_response = _role(rest, None)[0] in ("real", "imaginary", "magnitude")
+    # In Re(G) the brackets hold a name.
+    is_unit = _PHYSICAL.fullmatch(inner) and (rest.endswith(" ") or "/" in inner)
+    return (LINEAR, rest) if is_response and is_unit and not inner.isdigit() else None
 
 
 def _split_unit(text: str) -> tuple[Unit | None, str]:
@@ -190,4 +253,4 @@ def _trace_name(text: str) -> str:
         text = words.sub(" ", text)
     text = re.sub(r"\([\W_]*\)|\[[\W_]*\]", " ", text)
     text = own + " ".join(text.split()).strip(" :;,/_-")
-    return text[1:-1].strip() if re.fullmatch(r"\(.*\)", text) else text
+    return text[1:-1].strip() if re.fullmatch(r"\((?:[^()]|\([^()]*\))*\)", text) else text

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from itertools import zip_longest
 from typing import NamedTuple
 
 from mor_fit import limits
@@ -11,8 +12,11 @@ from mor_fit.files.table.headings import parse_heading
 from mor_fit.files.units import normalised, parse_unit
 
 _HEADER_REACH = 8  # lines of text above the data in which to look for a header
+_MOST_ROWS_ACROSS = 256
 _COMMENT = re.compile(r"^\s*(?:[#%!*;]+|//)\s*")
 _HEADING_WORDS = re.compile(r'"([^"]*)"|(\S+(?: +(?:[(\[][^()\[\]]*[)\]]|in \S+|/ \S+))*)')
+_UNIT_SETTING = re.compile(r"(?i)\w+ units?\W+\S+")
+_AFTER_UNIT = r"(?<=[)\]])\s+"
 
 
 class Row(NamedTuple):
@@ -39,6 +43,7 @@ class Table:
     lines: list[int] = field(default_factory=list)
     rows: list[list[Cell]] = field(default_factory=list)
     breaks: dict[int, list[Row]] = field(default_factory=dict)  # by the index of the next row
+    across: bool = False  # whether its rows are the file's columns
 
     def place(self, index: int) -> str:
         """Where a row is in the file."""
@@ -46,12 +51,14 @@ class Table:
 
     def line_name(self, number: int) -> str:
         """What the user calls a line of this table's file."""
-        return f"row {number} of sheet {self.sheet!r}" if self.sheet else f"line {number}"
+        word = "column" if self.across else "row" if self.sheet else "line"
+        return f"{word} {number} of sheet {self.sheet!r}" if self.sheet else f"{word} {number}"
 
 
 def find_tables(rows: Iterable[Row], sheet: str = "") -> list[Table]:
     """Each header with the numbers under it. A repeated header continues its table."""
     tables: list[Table] = []
+    labelled: list[Row] = []
     above: list[Row] = []
     interrupted, cells = False, 0
     for row in rows:
@@ -67,9 +74,28 @@ def find_tables(rows: Iterable[Row], sheet: str = "") -> list[Table]:
         tables[-1].lines.append(row.number)
         tables[-1].rows.append(row.cells)
         above, interrupted = [], False
+        if isinstance(row.cells[0], str) and len(labelled) <= _MOST_ROWS_ACROSS:
+            labelled.append(row)
+    if turned := _turned(labelled, tables):
+        return [turned]
     if tables:
         tables[-1].breaks[len(tables[-1].rows)] = above
     return tables
+
+
+def _turned(labelled: list[Row], tables: list[Table]) -> Table | None:
+    """A table that runs across the page, with each heading at the start of a row."""
+    headings = [row.texts[0].strip() for row in labelled]
+    if len(labelled) != sum(len(table.rows) for table in tables) or len(labelled) < 2:
+        return None
+    if not _names_frequency(headings) or any(_names_frequency(t.headings or []) for t in tables):
+        return None
+    columns = list(zip_longest(*(row.cells[1:] for row in labelled)))
+    filled = {k: list(cells) for k, cells in enumerate(columns, 2) if set(cells) != {None}}
+    first = tables[0]
+    return Table(
+        headings, first.preamble, first.sheet, list(filled), list(filled.values()), across=True
+    )
 
 
 def _is_data(row: Row, current: Table | None) -> bool:
@@ -78,6 +104,8 @@ def _is_data(row: Row, current: Table | None) -> bool:
     numbers = len(kinds) - texts - kinds.count(type(None))
     if current is not None and numbers and not texts:  # a frequency whose values are missing
         return True
+    if texts > numbers > 1 and _names_frequency(row.texts):  # "Channel 1" split at its space
+        return False
     # Text beside numbers is a label or a flag, but a sentence may hold a number or two.
     return numbers > 2 or (numbers == 2 and (texts <= 2 or is_number(row.cells[0])))
 
@@ -135,6 +163,8 @@ def _fitted(row: Row, width: int, first: Row) -> list[str] | None:
     """The row's cells as headings. Some programs separate these otherwise than the numbers."""
     if 2 * sum(map(is_number, row.cells)) >= sum(cell is not None for cell in row.cells):
         return None
+    if _UNIT_SETTING.fullmatch(row.text):  # it may stand between the header and the numbers
+        return None
     splits = [[text.strip() for text in texts] for texts in _splits(row)]
     widths = range(width, len(first.cells) + 1)
     texts = next((texts for texts in splits if _filled_width(texts) in widths), splits[0])
@@ -151,6 +181,8 @@ def _splits(row: Row) -> Iterator[list[str]]:
             if len(texts := re.split(separator, line)) > 1:
                 yield [text.strip('" ') for text in texts]
         yield words
+        if not re.search(r"[\t;,|]", line):
+            yield re.split(_AFTER_UNIT, line)
     yield row.texts
 
 

@@ -54,6 +54,9 @@ def run_response(run: Run, keywords: Keywords) -> RawResponse:
         traces = find_traces(run.columns, scales)
     values = np.stack([trace.values for trace in traces], axis=1)[:, :, None]
     values[~np.isfinite(scales.omega)] = np.nan
+    # Potentiostats log the time before a sweep as rows of zeros.
+    idle = (scales.omega == 0) & ~values.any(axis=(1, 2))
+    values[idle & (idle.sum() > 1)] = np.nan
     omega = np.where(np.isfinite(scales.omega), scales.omega, 0)
     return RawResponse(omega, values, [""], [trace.name for trace in traces], None, None)
 

@@ -11,12 +11,13 @@ from mor_fit.arrays import Array, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.table.cells import Cell, Quantity, is_number
-from mor_fit.files.table.headings import Heading, parse_heading
+from mor_fit.files.table.headings import Heading, parse_heading, parse_headings
 from mor_fit.files.table.layout import Row, Table
 from mor_fit.files.units import Unit
 
 _OVERLOAD = (9.9e37, 9.91e37)  # what SCPI instruments write for infinity and for no reading
 _SHORTEST_SWEEP = 3
+_SHORTEST_UNMARKED_SWEEP = 10  # shorter ones turn up among shuffled rows
 _LONGEST_SUMMARY = 8
 
 
@@ -48,7 +49,7 @@ class Run:
 def headings_of(table: Table, columns: tuple[str, ...] | None) -> dict[int, Heading]:
     """The headings by position: the file's, or the caller's for the columns that are not blank."""
     if columns is None:
-        return dict(enumerate(map(parse_heading, table.headings or [])))
+        return dict(enumerate(parse_headings(table.headings or [])))
     filled = sorted({k for row in table.rows for k, cell in enumerate(row) if cell is not None})
     if len(filled) != len(columns):
         raise FileError(
@@ -77,12 +78,12 @@ def runs_of(table: Table, headings: dict[int, Heading], *, renamed: bool) -> lis
     if not renamed:
         _check_widths(table, headings)
     found = (_column(table, k, heading) for k, heading in headings.items())
-    settings = "\n".join(row.text for row in table.preamble)
+    settings = "\n".join(row.text for row in table.preamble + table.breaks.get(0, []))
     whole = Run("", [column for column in found if column is not None], settings)
     if not any(column.heading.role == "frequency" for column in whole.columns):
         raise FileError(f"the frequency column under {table.place(0)} holds no numbers.")
     _check_breaks(table, position)
-    edges = [*_run_starts(whole.frequencies, table.breaks), len(table.rows)]
+    edges = [*_run_starts(whole, table.breaks), len(table.rows)]
     return [
         Run(
             _title(table, start, several=len(edges) > 2),
@@ -108,7 +109,8 @@ def _check_widths(table: Table, headings: dict[int, Heading]) -> None:
     """A number with no heading means that the cells have slipped out of their columns."""
     width = max(k for k, heading in headings.items() if heading.text) + 1
     for index, row in enumerate(table.rows):
-        if len(row) > width and any(map(is_number, row[width:])):
+        # Notes beside a table are set off by an empty column.
+        if len(row) > width and row[width] is not None and any(map(is_number, row[width:])):
             raise FileError(
                 f"{table.place(index)} has more numbers than there are headings "
                 f"({listed(heading.text for heading in headings.values())}). If its numbers hold "
@@ -142,6 +144,12 @@ def _column(table: Table, position: int, heading: Heading) -> Column | None:
         heading = replace(heading, role="")
     elif not heading.role or kinds == {type(None)} or (float not in kinds and not heading.unit):
         return None  # text under "Gain mode" is no fault, but under "Gain (dB)" it is
+    if heading.scaled:
+        raise FileError(
+            f"{quoted(heading.text)} has a factor or a power, which could be meant either way. "
+            "Convert the column, or give it a plain heading such as 'kHz' or 'Z real (kOhm)' with "
+            "columns=."
+        )
     for index, cell in enumerate(cells if kinds & {str, complex} else ()):
         if isinstance(cell, str) or (isinstance(cell, complex) and heading.role and cell.imag):
             raise FileError(
@@ -186,8 +194,9 @@ def _same_kind(own: Unit | None, unit: Unit, measure: str) -> bool:
     return not np.isnan(own.scale * unit.scale)
 
 
-def _run_starts(frequencies: RealArray, breaks: dict[int, list[Row]]) -> list[int]:
+def _run_starts(whole: Run, breaks: dict[int, list[Row]]) -> list[int]:
     """Where the frequencies start over. A comment or a page break alone divides nothing."""
+    frequencies = whole.frequencies
     starts, low, high = [0], np.inf, -np.inf
     edges = sorted({0, len(frequencies), *breaks})
     for start, stop in itertools.pairwise(edges):
@@ -199,7 +208,7 @@ def _run_starts(frequencies: RealArray, breaks: dict[int, list[Row]]) -> list[in
             starts.append(start)
             low, high = np.inf, -np.inf
         low, high = np.fmin(low, least), np.fmax(high, most)
-    return starts if len(starts) > 1 else _repeated_sweeps(frequencies)
+    return starts if len(starts) > 1 else _repeated_sweeps(frequencies) or _unlike_sweeps(whole)
 
 
 def _are_sweeps(*parts: RealArray) -> bool:
@@ -214,9 +223,31 @@ def _repeated_sweeps(frequencies: RealArray) -> list[int]:
     """The starts of sweeps that follow each other on one grid, with nothing between them."""
     starts = np.flatnonzero(frequencies == frequencies[0])
     if len(starts) < 2 or len(frequencies) % starts[1]:
-        return [0]
+        return []
     sweeps = frequencies.reshape(-1, starts[1])
-    return starts.tolist() if _are_sweeps(sweeps[0]) and np.all(sweeps == sweeps[0]) else [0]
+    return starts.tolist() if _are_sweeps(sweeps[0]) and np.all(sweeps == sweeps[0]) else []
+
+
+def _unlike_sweeps(whole: Run) -> list[int]:
+    """The starts of sweeps on different grids, unless they merge into one curve as a zoom does."""
+    frequencies = whole.frequencies
+    steps = np.sign(np.diff(frequencies))
+    starts = np.flatnonzero(steps == -np.sign(np.nansum(steps))) + 1
+    if not 0 < len(starts) < len(frequencies) / _SHORTEST_UNMARKED_SWEEP:
+        return [0]
+    if not _are_sweeps(*np.split(frequencies, starts)):
+        return [0]
+    order = np.argsort(frequencies)
+    for column in whole.columns:
+        if column.heading.role not in ("frequency", "phase"):  # phases may differ by whole turns
+            apart = sum(map(_variation, np.split(column.values, starts)))
+            if _variation(column.values[order]) > 2 * apart > 0:
+                return [0, *starts.tolist()]
+    return [0]
+
+
+def _variation(values: Array) -> float:
+    return float(np.abs(np.diff(values[np.isfinite(values)])).sum())
 
 
 def _title(table: Table, start: int, *, several: bool) -> str:

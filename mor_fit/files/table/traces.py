@@ -7,13 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
+from mor_fit.files.table.headings import Heading
 from mor_fit.files.table.runs import Column
 from mor_fit.files.table.scales import Scales
+from mor_fit.files.units import LINEAR
 
 _ROUNDED = 0.02  # two forms of one trace, each printed to a few digits, agree this well
 _REPEATED = 1e-6
 _MOST_COMPARED = 64
+_ADMITTANCE = ("y", "admittance")
+_INPUT = re.compile(r"(?i)(?<![^\W_])[vui]?(?:in|input|ref|reference)(?![^\W_])")
+_OUTPUT = re.compile(r"(?i)(?<![^\W_])[vui]?(?:out|output)(?![^\W_])")
 _CURE = (
     "Name the columns, with '-' for those to be left out, as in columns='Hz,-,dB,deg' or "
     "columns='Hz,real,imag'."
@@ -38,6 +44,7 @@ def find_traces(columns: list[Column], scales: Scales) -> list[Trace]:
     by_role: dict[str, list[Column]] = defaultdict(list)
     for column in columns:
         by_role[column.heading.role].append(column)
+    _divide_by_input(by_role["magnitude"], by_role["phase"])
     traces = [_complex(column) for column in by_role[""]]
     traces += _rectangular(by_role["real"], by_role["imaginary"])
     traces += _polar(by_role["magnitude"], by_role["phase"], traces[:_MOST_COMPARED], scales)
@@ -46,8 +53,27 @@ def find_traces(columns: list[Column], scales: Scales) -> list[Trace]:
             f"no response can be made of {listed(columns)}: it takes a magnitude with a phase, or "
             f"a real with an imaginary part. {_CURE}"
         )
+    # Of an impedance and its admittance the impedance stays, wherever the columns stand.
+    traces.sort(key=lambda trace: _subject(trace.name) in _ADMITTANCE)
     position = {id(column): k for k, column in enumerate(columns)}
-    return sorted(_distinct(traces), key=lambda trace: position[id(trace.columns[0])])
+    return sorted(_distinct(traces), key=lambda trace: position.get(id(trace.columns[0]), 0))
+
+
+def _divide_by_input(magnitudes: list[Column], phases: list[Column]) -> None:
+    """Replace the two amplitudes beside a single phase, as read off a scope, by their ratio."""
+    units = [column.heading.unit for column in magnitudes]
+    if len(phases) != 1 or len(units) != 2 or not all(u and u.kind == "signal" for u in units):
+        return
+    for above, below in magnitudes, magnitudes[::-1]:
+        if _OUTPUT.search(above.heading.trace) and _INPUT.search(below.heading.trace):
+            name = f"{above.heading.trace}/{below.heading.trace}"
+            heading = Heading(name, "magnitude", LINEAR, name, named=True)
+            magnitudes[:] = [Column(heading, _part(above) / _part(below))]
+            return
+    raise FileError(
+        f"the response could be either of {listed(magnitudes)}, or their ratio. Name the columns, "
+        "as in columns='Hz,Vin (V),Vout (V),deg' for the ratio, or with '-' for one to be left out."
+    )
 
 
 def _complex(column: Column) -> Trace:
@@ -71,6 +97,12 @@ def _rectangular(reals: list[Column], imaginaries: list[Column]) -> list[Trace]:
         pairs.append((left[0], unmatched.pop()))
     if left and unmatched:
         raise _unpaired(unmatched[0], left)
+    for real, imaginary in pairs:
+        if not imaginary.values.any() and np.ptp(real.values) > 0:
+            warn(
+                f"{quoted(imaginary)} is zero throughout. If {quoted(real)} is a trace as it was "
+                "displayed, in dB or degrees, it is no response: name the columns with columns=."
+            )
     return [Trace(_name(*pair), _part(pair[0]) + 1j * _part(pair[1]), pair) for pair in pairs]
 
 

@@ -27,13 +27,18 @@ _ON_POLE = 1e-12
 
 
 class FactoredResponse:
-    """The response of `resolvent`'s system at finite points, and NaN at a pole."""
+    """The response of `resolvent`'s system at finite points, and NaN at a pole.
 
-    def __init__(self, resolvent: Resolvent) -> None:
-        self._resolvent = resolvent
+    If that system is the model `origin` with its E divided out, refinement aims at `origin`.
+    """
+
+    def __init__(self, resolvent: Resolvent, origin: Pencil | None = None) -> None:
+        self._resolvent, self._origin = resolvent, origin
         self._system = resolvent.system
         small = self._system.order <= _SMALL_STATES
         self._tolerance = _SMALL_TOLERANCE if small else _LARGE_TOLERANCE
+        if origin is not None:  # the estimates leave out the error of dividing by E
+            self._tolerance /= 10
 
     def __call__(self, points: ComplexArray) -> ComplexArray:
         with np.errstate(all="ignore"):
@@ -61,7 +66,7 @@ class FactoredResponse:
             if rows.size:
                 values[rows], settled[rows] = self._refined(points[rows])
         if not settled.all():
-            values[~settled] = self._pencil(points[~settled])
+            values[~settled] = (self._origin or self._pencil)(points[~settled])
         return values
 
     def _may_be_pole(self, points: ComplexArray) -> Array:
@@ -77,7 +82,7 @@ class FactoredResponse:
         states = self._resolvent.solve(points, B[:, :, None])
         for _ in range(_REFINEMENTS):
             s = points[rows]
-            residual = B[:, :, None] + _times(self._pencil.A, states) - s * states
+            residual = self._residual(s, states)
             correction = self._resolvent.solve(s, residual)
             latest = _times(C, states + correction).transpose(2, 0, 1) + D
             going = self._doubtful(latest, self._change(correction))
@@ -89,6 +94,11 @@ class FactoredResponse:
             if not rows.size:
                 break
         return values, ~np.isin(np.arange(len(points)), rows)
+
+    def _residual(self, points: ComplexArray, states: ComplexArray) -> ComplexArray:
+        if self._origin is not None:
+            return self._origin.standard_residual(points, states)
+        return self._system.B[:, :, None] + _times(self._pencil.A, states) - points * states
 
     def _change(self, correction: ComplexArray) -> RealArray:
         """How far a correction moved the response, and how much of it is lost to rounding."""

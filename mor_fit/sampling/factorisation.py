@@ -40,7 +40,7 @@ class Factorisation:
             self._matrix = rescaled(matrix, self._rows, self._columns)
         self._sparse = scipy.sparse.issparse(matrix)
         self._lu: Any = _sparse_lu(self._matrix) if self._sparse else _dense_lu(self._matrix)
-        self.suspect = False  # whether a solution was so large that `singular` is worth asking
+        self.growth = 0.0  # of a solution over its right side, at most: a bound on the condition
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """M⁻¹ `right`, or M⁻ᵀ `right`, refined where the pivots chosen for sparsity lost digits."""
@@ -53,8 +53,14 @@ class Factorisation:
             if np.all(_column_peaks(residual) <= _SMALL_RESIDUAL * sizes):
                 break
             solution += self._substitute(residual, transposed)
-        self.suspect |= not np.all(sizes <= _SUSPECT_GROWTH * _column_peaks(right))
+        peaks = _column_peaks(right)
+        self.growth = np.max(sizes / np.where(peaks > 0, peaks, 1), initial=self.growth)
         return after[:, None] * solution
+
+    @property
+    def suspect(self) -> bool:
+        """Whether a solution was so large that `singular` is worth asking."""
+        return not self.growth <= _SUSPECT_GROWTH
 
     @cached_property
     def singular(self) -> bool:

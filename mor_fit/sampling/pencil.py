@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from mor_fit import limits
 from mor_fit.arrays import Array, ComplexArray, RealArray
-from mor_fit.sampling.factorisation import EPS, Factorisation
+from mor_fit.sampling.factorisation import EPS, Factorisation, rescaled
+from mor_fit.sampling.products import AccurateProduct
 from mor_fit.threads import one_blas_thread
 
 _SPARSE_STATES = 60  # below this, or above that share of nonzeros, dense factors are faster
@@ -17,6 +19,7 @@ _SPARSE_SHARE = 0.15
 _SOLUTION_ENTRIES = 2**22
 _THREADED_STATES = 1_000
 _NO_DIGITS = 0.02
+_GROWTH_WORTH_REFINING = 1e3
 
 
 @dataclass(frozen=True)
@@ -67,6 +70,12 @@ class Pencil:
         """A size of s at which A and sE are comparable."""
         return float(abs(self.A).max() or 1) / float(abs(self.mass).max() or 1)
 
+    def with_states_scaled(self, scales: RealArray) -> "Pencil":
+        """The same model in the states x / `scales`."""
+        ones = np.ones(self.states)
+        A, E = (rescaled(matrix, ones, scales) for matrix in (self.A, self.mass))
+        return Pencil(A, self.B, rescaled(self.C, np.ones(self.C.shape[0]), scales), self.D, E)
+
     def factorise(self, point: complex) -> Factorisation | None:
         """The factors of sE − A, real at a real point, or None if that is exactly singular."""
         try:
@@ -95,7 +104,7 @@ class Pencil:
         left, right = (self.B.T, self.C.T) if transposed else (self.C, self.B)
         width = max(1, _SOLUTION_ENTRIES // self.states)
         blocks = (right[:, start : start + width] for start in range(0, right.shape[1], width))
-        value = np.hstack([left @ factors.solve(densified(b), transposed) for b in blocks])
+        value = np.hstack([left @ self._solve(point, factors, b, transposed) for b in blocks])
         value = (value.T if transposed else value) + self.D.astype(complex)
         # Rounding hides the poles that grids hit, above all those at 0 and ±1. A matrix that is
         # singular in a part that the ports do not touch, such as a floating node, does no harm.
@@ -104,6 +113,41 @@ class Pencil:
             if not noise.max() <= _NO_DIGITS * np.abs(value).max():
                 return self.response(point, None)
         return value if np.isfinite(value).all() else self.response(point, None)
+
+    def _solve(self, point: complex, factors: Factorisation, right: Any, transposed: bool) -> Array:
+        """The states. Merely forming sE − A loses digits where E is dense and ill-conditioned."""
+        right = densified(right)
+        states = factors.solve(right, transposed)
+        if self.plainly_nonsingular_mass or self.states > limits.LARGE_SPARSE_STATES:
+            return states
+        if not factors.growth > _GROWTH_WORTH_REFINING or factors.suspect:
+            return states
+        times_mass, times_A = self._transposed_products if transposed else self._products
+        shift = point if point.imag else point.real
+        residual = right - (shift * times_mass(states) - times_A(states))
+        return states + factors.solve(residual, transposed)
+
+    def standard_residual(self, points: ComplexArray, states: ComplexArray) -> ComplexArray:
+        """E⁻¹ (B + A x − s E x) for states shaped (n, m, N), without the rounding of E⁻¹A."""
+        flat = states.reshape(self.states, -1)
+        mass_part, rate_part = (times(flat).reshape(states.shape) for times in self._products)
+        residual = densified(self.B)[:, :, None] + rate_part - points * mass_part
+        solved = self._mass_factors.solve(
+            np.ascontiguousarray(residual).reshape(flat.shape).view(float)
+        )
+        return np.ascontiguousarray(solved).view(complex).reshape(states.shape)
+
+    @cached_property
+    def _mass_factors(self) -> Factorisation:
+        return Factorisation(self.E)
+
+    @cached_property
+    def _products(self) -> tuple[AccurateProduct, AccurateProduct]:
+        return AccurateProduct(self.E), AccurateProduct(self.A)
+
+    @cached_property
+    def _transposed_products(self) -> tuple[AccurateProduct, AccurateProduct]:
+        return AccurateProduct(self.E.T), AccurateProduct(self.A.T)
 
     def response_and_noise(self, point: complex) -> tuple[ComplexArray, RealArray]:
         """The response, and how far rounding the matrices' entries can move each entry of it."""

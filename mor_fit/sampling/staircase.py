@@ -18,6 +18,7 @@ import scipy.linalg
 from mor_fit.arrays import Array, RealArray
 from mor_fit.rational.state_space import Realization
 from mor_fit.sampling.factorisation import EPS, equilibration
+from mor_fit.sampling.products import AccurateProduct
 
 _TWINS = 2
 _MARGIN = 10  # an entry must exceed its twins' scatter this many times to count
@@ -109,11 +110,23 @@ def _unit_mass(model: _Model, noise: float) -> tuple[RealArray, int]:
     matrix[:, :n] *= row_scales[:, None]
     matrix[:, :, :n] *= column_scales
     matrix = _taken(matrix, _first(rows, matrix.shape[1]), _first(columns, matrix.shape[2]))
-    solved = np.linalg.solve(E[:, :r, :r], np.concatenate([E[:, :r, r:], matrix[:, :r]], axis=2))
+    solved = _solved(E[:, :r, :r], np.concatenate([E[:, :r, r:], matrix[:, :r]], axis=2))
     matrix[:, :r] = solved[:, :, n - r :]
     matrix[:, r:n] -= E[:, r:, :r] @ matrix[:, :r]
     matrix[:, :, r:n] -= matrix[:, :, :r] @ solved[:, :, : n - r]
+    if r == n:  # the states stay the model's own
+        matrix[:, :n] *= column_scales[:, None]
+        matrix[:, :, :n] /= column_scales
     return matrix, r
+
+
+def _solved(mass: RealArray, right: RealArray) -> RealArray:
+    """`mass`⁻¹ `right`. The first twin is refined, or it would lose digits to the condition."""
+    solved = np.linalg.solve(mass, right)
+    if np.count_nonzero(mass[0]) > len(mass[0]):
+        residual = right[0] - AccurateProduct(mass[0])(solved[0])
+        solved[0] += np.linalg.solve(mass[0], residual)
+    return solved
 
 
 def _without_index_one(matrix: RealArray, r: int, n: int, noise: float) -> tuple[RealArray, int]:

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from mor_fit.arrays import Array, ComplexArray, RealArray
-from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.rational.state_space import Realization, Resolvent, state_scales
 from mor_fit.sampling.factored import FactoredResponse
 from mor_fit.sampling.factorisation import Factorisation
 from mor_fit.sampling.pencil import Pencil, densified
@@ -32,6 +32,7 @@ class StandardForm:
         self.proper = proper
         self.polynomial = np.zeros((0, *proper.D.shape)) if polynomial is None else polynomial
         self.floor = 0.0  # a response under this is lost in the error of the conversion
+        self.origin: Pencil | None = None  # a model with the same states, and an awkward E
 
     @property
     def improper(self) -> bool:
@@ -44,7 +45,10 @@ class StandardForm:
 
     @cached_property
     def _proper_response(self) -> FactoredResponse:
-        return FactoredResponse(self.resolvent)
+        if self.origin is None or self.resolvent.system is self.proper:
+            return FactoredResponse(self.resolvent, self.origin)
+        scales = state_scales(*self.proper[:3])  # as the resolvent has applied them
+        return FactoredResponse(self.resolvent, self.origin.with_states_scaled(scales))
 
     def __call__(self, points: ComplexArray) -> ComplexArray:
         """The whole response at finite `points`, and NaN at a pole."""
@@ -76,7 +80,9 @@ def _candidates(pencil: Pencil) -> Iterator[StandardForm]:
         return
     for noise in _NOISE_GUESSES:
         with suppress(np.linalg.LinAlgError):
-            yield StandardForm(*eliminate(Realization(A, B, C, pencil.D), E, noise))
+            form = StandardForm(*eliminate(Realization(A, B, C, pencil.D), E, noise))
+            form.origin = pencil if form.proper.order == pencil.states else None
+            yield form
 
 
 def _check_points(form: StandardForm, pencil: Pencil, timebase: Timebase) -> ComplexArray:

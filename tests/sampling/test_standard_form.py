@@ -92,6 +92,38 @@ def test_benchmark_circuits_come_out_stable_and_accurate(name, improper, band):
     assert np.all(errors <= 1e-6 * np.abs(expected).max(axis=(1, 2)))
 
 
+@pytest.mark.parametrize("converted", [False, True])
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_an_ill_conditioned_mass_matrix_costs_no_digits(converted, outputs):
+    # E = H diag(masses) Hᵀ is exact in float64, and H Hᵀ = n I, so the modes are known exactly.
+    n, rng = 128, np.random.default_rng(0)
+    H, masses = scipy.linalg.hadamard(n), 2.0 ** -rng.integers(0, 29, n)
+    B, C = rng.standard_normal((n, 2)), rng.standard_normal((outputs, n))
+    source = as_source(Descriptor(-np.eye(n), B, C, E=H * masses @ H.T))
+    assert not converted or source.kind == "dense"
+    omega = np.geomspace(1e-3, 1e8, 23)
+    expected = np.array([C @ H / (1j * w * n * masses + 1) @ H.T @ B / n for w in omega])
+    np.testing.assert_allclose(source.evaluate(omega), expected, rtol=1e-10)
+
+
+def test_the_transmission_line_is_right_to_nine_digits():
+    model, omega = benchmarks_slicot.load("tline"), np.geomspace(1e11, 6e11, 12)
+    source = as_source(model)
+    assert source.kind == "dense"
+    expected = [refined_in_long_double(model, 1j * w) for w in omega]
+    np.testing.assert_allclose(source.evaluate(omega), expected, rtol=1e-9)
+
+
+def refined_in_long_double(model, s):
+    if np.finfo(np.longdouble).eps > 1e-18:
+        pytest.skip("long double is no wider than double here")
+    A, B, C, E = (scipy.sparse.csc_array(m).toarray() for m in (model.A, model.B, model.C, model.E))
+    factors = scipy.linalg.lu_factor(s * E - A)
+    x = scipy.linalg.lu_solve(factors, B).astype(np.clongdouble)
+    x += scipy.linalg.lu_solve(factors, (B + A @ x - s * (E @ x)).astype(complex))
+    return (C @ x).astype(complex)
+
+
 def test_the_stop_band_survives_a_mass_matrix():
     n, omega = 120, np.geomspace(1, 3e4, 30)
     E = scipy.sparse.diags_array([0.2, 1, 0.2], offsets=[-1, 0, 1], shape=(n, n))

@@ -7,7 +7,7 @@ import numpy as np
 from mor_fit.arrays import Array, ComplexArray
 from mor_fit.rational.entries import shared_weights
 from mor_fit.rational.fit import RationalFit, shared_pole_realization
-from mor_fit.rational.linalg import adjoint, blocks, flat, least_squares, orthonormalize
+from mor_fit.rational.linalg import adjoint, blocks, flat, least_squares, orthonormalize_basis
 from mor_fit.rational.pole_basis import PoleBasis
 from mor_fit.rational.problem import Problem
 from mor_fit.rational.state_space import Realization
@@ -65,7 +65,7 @@ def _least_squares(
     """Each function's coefficients in the basis `rows`, from a block of samples at a time."""
     factors, projections = [], []
     for block in blocks(len(weights), len(rows), max(2**19, 16 * len(rows) ** 2)):
-        Q, L = orthonormalize(flat(rows[:, block] * weights[block], real))
+        Q, L = orthonormalize_basis(flat(rows[:, block] * weights[block], real))
         factors.append(L)
         projections.append(flat(functions[:, block] * weights[block], real) @ adjoint(Q))
     return least_squares(np.hstack(factors).T, np.hstack(projections).T).T

@@ -16,6 +16,7 @@ from mor_fit.arrays import Array, ComplexArray, RealArray
 EPS = float(np.finfo(float).eps)
 CACHE_ENTRIES = 2**17
 _OVERSAMPLING = 12
+_ONE_PASS, _TWO_PASSES = 0.03, 1e-6  # the least eigenvalue of a Gram matrix with a unit diagonal
 
 
 def flat(rows: ComplexArray, real: bool) -> Array:
@@ -74,6 +75,33 @@ def orthonormalize(rows: Array) -> tuple[Array, Array]:
     return Q.T, R.T
 
 
+def orthonormalize_basis(rows: Array) -> tuple[Array, Array]:
+    """`orthonormalize`, two to four times faster for rows that are well conditioned."""
+    return cholesky_qr(rows, _TWO_PASSES) or orthonormalize(rows)
+
+
+def cholesky_qr(rows: Array, least: float) -> tuple[Array, Array] | None:
+    """`orthonormalize`, or None if the unit rows' Gram matrix has an eigenvalue below `least`.
+
+    One pass loses κ² ε of orthogonality, and a second restores it.
+    """
+    Q, L = rows, None
+    for _ in range(2):
+        gram = Q @ adjoint(Q)
+        scale = np.sqrt(gram.diagonal().real)
+        if not (scale.min() > 1e-100 and scale.max() < 1e100):
+            break
+        R, failed = lapack("potrf", gram.dtype)(gram / (scale[:, None] * scale))
+        if failed or (independence := lapack("pocon", R.dtype)(R, 1.0)[0]) < least:
+            break
+        R *= scale
+        Q = adjoint(lapack("trtri", R.dtype)(R)[0]) @ Q
+        L = adjoint(R) if L is None else L @ adjoint(R)
+        if independence > _ONE_PASS:
+            return Q, L
+    return None
+
+
 def triangle(pieces: Iterable[Array]) -> Array:
     """A square R with ‖R c‖² = Σ ‖c @ piece‖² for every c, from one block at a time."""
     R = None
@@ -89,9 +117,9 @@ def triangle(pieces: Iterable[Array]) -> Array:
 
 def _householder(tall: Array) -> Array:
     """LAPACK's packed QR, by whichever routine is faster at this width."""
-    if tall.shape[1] < 128:
+    if tall.shape[1] < 32:
         return lapack("geqrf", tall.dtype)(tall, overwrite_a=True)[0]
-    return lapack("geqrt", tall.dtype)(32, tall, overwrite_a=True)[0]
+    return lapack("geqrt", tall.dtype)(16 if tall.shape[1] < 96 else 32, tall, overwrite_a=True)[0]
 
 
 def random_directions(rng: np.random.Generator, count: int, size: int, real: bool) -> Array:

@@ -59,7 +59,7 @@ def inverse_poles(system: Realization) -> ComplexArray | None:
     A, B, C, D = system
     try:
         with np.errstate(all="ignore"):
-            feedback = B @ np.linalg.solve(D, C)
+            feedback = B * (C / D) if len(D) == 1 else B @ np.linalg.solve(D, C)
             radius = np.sqrt(np.abs(A * A.T).max(initial=0))
             if np.abs(np.diag(feedback)).max(initial=0) <= _LARGEST_FEEDBACK * radius:
                 return np.linalg.eigvals(A - feedback).astype(complex)

@@ -44,9 +44,9 @@ class Section(NamedTuple):
 
     def denominator(self) -> tuple[float, float, float]:
         """The coefficients of a pair's denominator, in falling powers of z − Re b."""
-        (k1, a1), (k2, a2) = (
-            (0, 1) if _is_infinite(a) else (1, self.node.real - a) for a in self.poles
-        )
+        first, second = self.poles
+        k1, a1 = (0, 1) if _is_infinite(first) else (1, self.node.real - first)
+        k2, a2 = (0, 1) if _is_infinite(second) else (1, self.node.real - second)
         return k1 * k2, (k1 * a2 + k2 * a1).real, (a1 * a2).real
 
 
@@ -181,19 +181,24 @@ def _is_infinite(pole: complex) -> bool:
 
 def _divisors(points: ComplexArray, groups: list[tuple[complex, ...]]) -> ComplexArray:
     """The ∏(z − a) of each section, as rows, where a pole at infinity gives no factor."""
-    divisors = np.ones((len(groups), len(points)), complex)
-    for row, group in zip(divisors, groups, strict=True):
-        for pole in group:
-            if not _is_infinite(pole):
-                row *= points - pole
+    pairs = np.array([(*group, np.inf)[:2] for group in groups], complex).reshape(-1, 2)
+    divisors = _factors(points, pairs[:, 0])
+    if 2 in map(len, groups):
+        divisors *= _factors(points, pairs[:, 1])
     return divisors
+
+
+def _factors(points: ComplexArray, poles: ComplexArray) -> ComplexArray:
+    factors = points - poles[:, None]
+    factors[np.isinf(poles)] = 1
+    return factors
 
 
 def _off_the_points(
     points: ComplexArray, groups: list[tuple[complex, ...]]
 ) -> tuple[list[tuple[complex, ...]], ComplexArray]:
     """The poles, moved a little to the left if on a sample, and the reciprocal `_divisors`."""
-    while not (divisors := _divisors(points, groups)).all():
+    while ((divisors := _divisors(points, groups)) == 0).any():
         k, hit = np.argwhere(divisors == 0)[0]
         step = 8 * EPS * float(abs(points[hit]) or np.abs(points[points != 0]).min())
         groups[k] = tuple(pole - step for pole in groups[k])

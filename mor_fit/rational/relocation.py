@@ -13,9 +13,7 @@ from mor_fit.arrays import ComplexArray
 from mor_fit.rational.common_poles import CommonPoles, fit_numerators
 from mor_fit.rational.entries import Family, essential_families
 from mor_fit.rational.goal import NEAR_ROUNDING, ROUNDING, Goal, goal_for
-from mor_fit.rational.linalg import (
-    unflat,
-)
+from mor_fit.rational.linalg import unflat
 from mor_fit.rational.problem import Problem
 from mor_fit.rational.search_space import Space
 from mor_fit.rational.starting_poles import check_poles, spread_poles, strongest_poles
@@ -23,6 +21,7 @@ from mor_fit.rational.thinning import stand_in
 
 _PATIENCE = 3
 _HEAD_START = 3
+_ROUGH = 1e-6  # an error beside which a digit or two of rounding do not matter
 
 
 class Iterate(NamedTuple):
@@ -95,17 +94,17 @@ class Relocation:
         return min(history, other + list(rival), key=lambda iterates: _best(iterates).error)
 
     def _run(self, poles: ComplexArray, steps: int) -> Iterator[Iterate]:
-        errors = []
+        errors: list[float] = []
         for step in range(steps + 1):
-            space = self._space(poles)
+            space = self._space(poles, rough=min(errors, default=1) > _ROUGH)
             errors.append(self._error(space))
             yield Iterate(errors[-1], space.basis.poles)
             if step == steps or self._has_converged(errors):
                 return
             poles = self.relocate(space)
 
-    def _space(self, poles: ComplexArray) -> Space:
-        return Space(self._part, self._essentials[0], self.place(poles))
+    def _space(self, poles: ComplexArray, rough: bool = False) -> Space:
+        return Space(self._part, self._essentials[0], self.place(poles), rough)
 
     def _error(self, space: Space) -> float:
         error = float(np.hypot(space.residual, self._essentials[1])) / self._part.norm

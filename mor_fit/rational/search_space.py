@@ -11,31 +11,49 @@ from mor_fit.rational.linalg import (
     adjoint,
     blocks,
     cholesky,
+    cholesky_qr,
     flat,
     least_squares,
-    orthonormalize,
+    orthonormalize_basis,
     squared_norms,
     triangle,
 )
+from mor_fit.rational.partial_fractions import PartialFractions
 from mor_fit.rational.pole_basis import PoleBasis
 from mor_fit.rational.problem import Problem
 
 _LEAST_EIGENVALUE = 1e-13
+_INDEPENDENT_FRACTIONS = 1e-4
 _KEPT_ENTRIES = 2**24
 
 
 class Space:
-    """The rational functions with the current poles, seen through each family's weights."""
+    """The rational functions with the current poles, seen through each family's weights.
 
-    def __init__(self, problem: Problem, families: list[Family], poles: ComplexArray) -> None:
+    `rough` allows partial fractions, which are quicker but may cost a digit or two.
+    """
+
+    basis: PartialFractions | PoleBasis
+
+    def __init__(
+        self, problem: Problem, families: list[Family], poles: ComplexArray, rough: bool = False
+    ) -> None:
         self.real, self._families = problem.real, families
-        self.basis, self.rows = PoleBasis.on(problem.points, poles, problem.real)
         self._weighted: dict[int, Array] = {}
+        if rough and np.isfinite(poles).all():
+            self.basis = PartialFractions(poles, self.real)
+            with np.errstate(all="ignore"):
+                self.rows = self.basis(problem.points)
+                factors = cholesky_qr(flat(self.rows, self.real), _INDEPENDENT_FRACTIONS)
+            if factors is not None:
+                self.orthonormal = factors
+                return
+        self.basis, self.rows = PoleBasis.on(problem.points, poles, self.real)
 
     @cached_property
     def orthonormal(self) -> tuple[Array, Array]:
         """Q and L with flat(rows) = L Q."""
-        return orthonormalize(flat(self.rows, self.real))
+        return orthonormalize_basis(flat(self.rows, self.real))
 
     @cached_property
     def constant(self) -> Array:
@@ -97,7 +115,7 @@ class Space:
             return self._weighted[k]
         if family.is_unweighted:
             return self.orthonormal[0]
-        Q = orthonormalize(flat(self.rows * family.weights, self.real))[0]
+        Q = orthonormalize_basis(flat(self.rows * family.weights, self.real))[0]
         if (len(self._weighted) + 1) * Q.size < _KEPT_ENTRIES:
             self._weighted[k] = Q
         return Q

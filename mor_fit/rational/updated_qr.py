@@ -1,9 +1,11 @@
 """A QR factorisation that gains columns and loses rows, as the AAA family's Loewner matrix does."""
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from mor_fit.arrays import Array
-from mor_fit.rational.linalg import adjoint, cholesky, lapack, orthonormalize
+from mor_fit.rational.linalg import adjoint, blocks, cholesky, lapack, orthonormalize
 
 _LEAST_INDEPENDENCE = 1e-4
 _NEGLIGIBLE_OVERLAP = 1e-8
@@ -42,9 +44,10 @@ class UpdatedQR:
         mixing, overlap = np.eye(len(new)), _inner(Q, new)
         for _ in range(2):
             if n:
-                parts = lapack("potrs", Q.dtype)(self._root, overlap)[0]
-                new -= parts.T @ Q
-                self._S[:n, n:end] += parts @ mixing
+                shares = lapack("potrs", Q.dtype)(self._root, overlap)[0]
+                for part in _parts(Q, new):
+                    new[:, part] -= shares.T @ Q[:, part]
+                self._S[:n, n:end] += shares @ mixing
             new[:], L = orthonormalize(new)
             mixing, overlap = L.T @ mixing, _inner(Q, new)
             if (largest := np.abs(overlap).max(initial=0)) < 1e-4:
@@ -70,6 +73,14 @@ class UpdatedQR:
         self._root = root
 
 
+def _parts(basis: Array, vectors: Array) -> Iterable[slice]:
+    """BLAS first copies a large factor, which costs more than a product with a few vectors."""
+    return blocks(basis.shape[1], len(basis)) if 1 < len(vectors) < 5 else [slice(None)]
+
+
 def _inner(basis: Array, vectors: Array) -> Array:
     """Qᴴ X, for both held as rows, without copying the conjugate of the long Q."""
-    return (basis @ adjoint(vectors)).conj()
+    columns, total = adjoint(vectors), np.zeros((len(basis), len(vectors)), basis.dtype)
+    for part in _parts(basis, vectors):
+        total += basis[:, part] @ columns[part]
+    return total.conj()

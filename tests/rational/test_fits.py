@@ -134,7 +134,7 @@ def test_units_do_not_matter(fitter, real, time, gain):
     scaled = fitter(time * AXIS, gain * values, 7, real=real)
     assert relative(scaled(time * BETWEEN) / gain, plain(BETWEEN)) < 1e-6
     assert relative(solved(scaled.realize(), time * BETWEEN) / gain, plain(BETWEEN)) < 1e-6
-    assert distance(plain.poles()[:4], scaled.poles() / time) < 1e-6
+    assert distance(plain.poles()[:4], scaled.poles() / time) < 1e-4
 
 
 @every_matrix_fitter

@@ -1,16 +1,23 @@
 """`check_loop`: a certificate that a controller for the reduced model stabilises the plant."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from mor_fit.arrays import ComplexArray
 from mor_fit.counterparts import as_leader, check_shape
 from mor_fit.gains import ratio
 from mor_fit.loop.evidence import Evidence, from_matrices, from_response
 from mor_fit.loop.margin import ReducedLoop
-from mor_fit.loop.parts import as_controller, as_loop_part, check_unstable_poles, matrices_of
+from mor_fit.loop.parts import (
+    as_controller,
+    as_loop_part,
+    cancelled_poles,
+    check_unstable_poles,
+    matrices_of,
+)
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.progress import Progress
 from mor_fit.sampling.arguments import check_band, check_omega
@@ -71,16 +78,25 @@ def check_loop(
     """
     check_unstable_poles(unstable_poles)
     with Progress() as bar:
-        plant = as_leader(plant, [reduced, controller], dt=dt, progress=bar, argument="plant")
-        model = as_loop_part(reduced, plant, "reduced")
-        controller = as_controller(controller, plant, model.shape)
-        return check_sources(plant, model, controller, omega, band, unstable_poles)
+        source = as_leader(plant, [reduced, controller], dt=dt, progress=bar, argument="plant")
+        model = as_loop_part(reduced, source, "reduced")
+        controller = as_controller(controller, source, model.shape)
+        scope = Scope(omega, band, unstable_poles, cancelled_poles(plant, source))
+        return check_sources(source, model, controller, scope)
 
 
-def check_sources(
-    plant: Source, model: Source, controller: Source, omega: Any, band: Any, unstable: int | None
-) -> LoopCheck:
+class Scope(NamedTuple):
+    """Where to check, and what the caller has said of the plant beyond its response."""
+
+    omega: Any
+    band: Any
+    unstable_poles: int | None
+    cancelled_poles: ComplexArray
+
+
+def check_sources(plant: Source, model: Source, controller: Source, scope: Scope) -> LoopCheck:
     """`check_loop` on systems that are already converted."""
+    omega, band, unstable, cancelled = scope
     edges = None if band is None else check_band(band, plant.timebase)
     omega = None if omega is None else check_omega(omega, plant.timebase)
     if plant.kind == "callable":
@@ -89,7 +105,7 @@ def check_sources(
     check_shape(controller, (plant.shape[1], plant.shape[0]), plant)
     loop = ReducedLoop(matrices_of(model), matrices_of(controller), plant.timebase)
     if plant.kind == "dense":
-        evidence = from_matrices(plant, model, controller, loop, unstable)
+        evidence = from_matrices(plant, model, controller, loop, unstable, cancelled)
     else:
         evidence = from_response(plant, model, loop, omega, edges, unstable)
     return _verdict(evidence, loop)
@@ -114,7 +130,8 @@ def _verdict(evidence: Evidence, loop: ReducedLoop) -> LoopCheck:
     shares = ratio(profile.distance, profile.margin)
     worst = int(shares.argmax())
     failure = evidence.objection or _failure(evidence, loop, float(shares[worst])) or evidence.doubt
-    success = f"the distance between the plants is at most {shares[worst]:.1%} of the margin"
+    percent = np.ceil(1000 * shares[worst]) / 10
+    success = f"the distance between the plants is at most {percent:g}% of the margin"
     response = xr.Dataset(
         {
             "distance": ("omega", profile.distance, {"long_name": "chordal distance"}),
@@ -139,6 +156,11 @@ def _failure(evidence: Evidence, loop: ReducedLoop, share: float) -> str | None:
     """Which of the certificate's three conditions fails first."""
     if not loop.well_posed:
         return "the loop with the reduced model is ill-posed: I + K P is singular at infinity"
+    if loop.borderline:
+        return (
+            "the loop with the reduced model has a pole within rounding of the stability boundary, "
+            "as when an integrator is cancelled or an H∞ controller is too near its optimum"
+        )
     if not loop.stable:
         return "the controller does not stabilise the reduced model in negative feedback"
     if share >= 1:

@@ -12,8 +12,8 @@ import numpy as np
 
 from mor_fit.counterparts import check_shape, system_of
 from mor_fit.exceptions import DesignError, FitWarning, warn
-from mor_fit.loop.check import check_sources
-from mor_fit.loop.parts import as_controller, as_loop_part, check_unstable_poles
+from mor_fit.loop.check import Scope, check_sources
+from mor_fit.loop.parts import as_controller, as_loop_part, cancelled_poles, check_unstable_poles
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.progress import Progress
 from mor_fit.reduction import reduce
@@ -132,11 +132,14 @@ def design_loop(
     _check_keywords(options)
     where = {name: options.pop(name, None) for name in ("dt", "executor")}
     source = as_source(system_of(plant), argument="plant", **where)
+    omega = None if source.kind == "samples" else options.get("omega")
+    band = options.get("band") if source.kind == "callable" and omega is None else None
+    scope = Scope(omega, band, unstable, cancelled_poles(plant, source))
     attempts: list[Attempt] = []
     for order in rising:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            last = _attempt(source, design, order, options, unstable)
+            last = _attempt(source, design, order, options, scope)
         attempts.append(last)
         if last.reduction is not None and last.check is not None and last.check.certified:
             _reissue(caught)
@@ -180,7 +183,7 @@ def _attempt(
     design: Callable[[control.StateSpace], Any],
     order: int,
     options: dict[str, Any],
-    unstable: int | None,
+    scope: Scope,
 ) -> Attempt:
     try:
         reduction = reduce(plant, order, **options)
@@ -196,11 +199,9 @@ def _attempt(
         check_shape(controller, (plant.shape[1], plant.shape[0]), plant)
     except Exception as error:  # the user's design may fail in any way
         return replace(attempt, error=error)
-    omega = None if plant.kind == "samples" else options.get("omega")
-    band = options.get("band") if plant.kind == "callable" and omega is None else None
     with Progress(options.get("progress")) as bar:
         plant.progress = bar
-        check = check_sources(plant, model, controller, omega, band, unstable)
+        check = check_sources(plant, model, controller, scope)
     return replace(attempt, check=check)
 
 

@@ -38,15 +38,21 @@ def _features(model: Source, loop: ReducedLoop) -> tuple[Realization, ComplexArr
 
 
 def from_matrices(
-    plant: Source, model: Source, controller: Source, loop: ReducedLoop, unstable: int | None
+    plant: Source,
+    model: Source,
+    controller: Source,
+    loop: ReducedLoop,
+    unstable: int | None,
+    cancelled: ComplexArray,
 ) -> Evidence:
+    """For a dense plant. `cancelled` are hidden unstable modes that its matrices lack."""
     timebase = plant.timebase
     if plant.improper and timebase.discrete:
         raise ValueError(
             "plant is improper in discrete time, so its output comes before its input and no "
             "loop can be closed round it. Delay it until it is proper."
         )
-    if unstable is not None:
+    if unstable is not None and not cancelled.size:
         _check_stated_count(plant, unstable)
     visible, poles = _features(model, loop)
     facts = exact.facts(
@@ -54,15 +60,18 @@ def from_matrices(
     )
     profile = sweep.sweep_known(plant, model, loop, np.concatenate([poles, facts.features]))
     objection = doubt = None
-    if facts.hidden.size:
-        pole = np.real_if_close(facts.hidden[0])
+    if (hidden := np.concatenate([facts.hidden, cancelled])).size:
+        pole = np.real_if_close(hidden[0])
         objection = (
             f"the plant has a hidden unstable mode, at {pole:.4g}, that no feedback can move"
         )
+        if cancelled.size:
+            objection += " (if that common factor is not physical, remove it with control.minreal)"
     if not facts.stable:
         doubt = "the loop with the full plant is not stable"
         doubt += ": its gain grows without bound" if plant.improper else ", to within rounding"
-    return Evidence(profile, not facts.winding_holds, facts.stable, objection, doubt)
+    stable = facts.stable and not hidden.size
+    return Evidence(profile, not facts.winding_holds, stable, objection, doubt)
 
 
 def _check_stated_count(plant: Source, stated: int) -> None:
@@ -84,6 +93,7 @@ def from_response(
     band: tuple[float, float] | None,
     unstable: int | None,
 ) -> Evidence:
+    """For samples, a callable or a large sparse model."""
     top = plant.timebase.top
     visible, poles = _features(model, loop)
     sampled = omega is not None or plant.samples is not None

@@ -8,7 +8,7 @@ import scipy.linalg
 from mor_fit import peaks
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.loop import winding
-from mor_fit.loop.feedback import clearance, close_loop, is_surely_stable
+from mor_fit.loop.feedback import clearance, close_loop, closed_loop_poles, is_surely_stable
 from mor_fit.rational.state_space import Realization
 from mor_fit.realization.split import split_unstable
 from mor_fit.sampling.timebase import Timebase
@@ -75,11 +75,11 @@ def _is_stable(
     closed = close_loop(plant, controller)
     if closed is None:
         return False
-    poles = np.linalg.eigvals(closed.A)
+    poles = closed_loop_poles(closed.A, discrete=timebase.discrete)
     if np.any(clearance(poles, timebase.discrete) <= least_clearance):
         return False
     open_loop = scipy.linalg.block_diag(plant.A, controller.A)
-    return is_surely_stable(closed.A, open_loop, discrete=timebase.discrete, poles=poles)
+    return is_surely_stable(closed.A, poles, open_loop, discrete=timebase.discrete)
 
 
 def _centre(*systems: Realization) -> float:

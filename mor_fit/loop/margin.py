@@ -6,8 +6,9 @@ import scipy.linalg
 from mor_fit import peaks
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.gains import largest_gain
-from mor_fit.loop.feedback import close_loop, is_surely_stable
+from mor_fit.loop.feedback import clearance, close_loop, closed_loop_poles, is_surely_stable
 from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.sampling.factored import FactoredResponse
 from mor_fit.sampling.timebase import Timebase
 
 _TOLERANCE = 1e-8
@@ -20,6 +21,8 @@ class ReducedLoop:
     Attributes
     ----------
     well_posed, stable : bool
+    borderline : bool
+        Not `stable`, although no pole was found beyond the stability boundary.
     poles : array
         Of the closed loop, in rad/s.
     omega : array
@@ -32,13 +35,20 @@ class ReducedLoop:
         model, controller = model.scaled(), controller.scaled()
         closed = close_loop(model, controller)
         self.well_posed = closed is not None
-        self.stable = closed is not None and is_surely_stable(
-            closed.A, scipy.linalg.block_diag(model.A, controller.A), discrete=timebase.discrete
-        )
         self._timebase, self._outputs = timebase, len(model.D)
         # With no loop to speak of, a margin of 1 lets the distance be measured all the same.
-        self._resolvent = Resolvent(closed or Realization.static(np.eye(sum(model.D.shape))))
-        self.poles = peaks.in_rad_per_s(self._resolvent.poles, timebase)
+        closed = closed or Realization.static(np.eye(sum(model.D.shape)))
+        poles = closed_loop_poles(closed.A, discrete=timebase.discrete)
+        self.stable = self.well_posed and is_surely_stable(
+            closed.A,
+            poles,
+            scipy.linalg.block_diag(model.A, controller.A),
+            discrete=timebase.discrete,
+        )
+        self.borderline = not self.stable and bool(np.all(clearance(poles, timebase.discrete) >= 0))
+        self.poles = peaks.in_rad_per_s(poles, timebase)
+        self._resolvent = Resolvent(closed)
+        self._refined = FactoredResponse(self._resolvent)
         self.omega, self._margins = self._sweep()
         self.margin = float(self._margins.min()) if self.stable else 0.0
 
@@ -65,7 +75,14 @@ class ReducedLoop:
         return bool(surely.max() > perhaps.min())
 
     def _closed(self, omega: RealArray) -> ComplexArray:
-        return self._resolvent(self._timebase.points(omega))
+        """T, refined where the modal sum is short of digits, as in a stiff loop."""
+        points = self._timebase.points(omega)
+        values, rows = self._resolvent(points), np.flatnonzero(np.isfinite(omega))
+        errors = self._resolvent.rounding(points[rows]).max(axis=(1, 2))
+        rows = rows[errors > _TOLERANCE * np.abs(values[rows]).max(axis=(1, 2))]
+        if rows.size:
+            values[rows] = self._refined(points[rows])
+        return values
 
     def _sweep(self) -> tuple[RealArray, RealArray]:
         omega = peaks.whole_axis(self.poles, self._timebase)

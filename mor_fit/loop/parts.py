@@ -6,10 +6,14 @@ from typing import Any
 import control
 import numpy as np
 
-from mor_fit.counterparts import as_counterpart
+from mor_fit.arrays import ComplexArray
+from mor_fit.counterparts import as_counterpart, system_of
+from mor_fit.loop.feedback import clearance
 from mor_fit.rational.state_space import Realization
-from mor_fit.sampling.descriptor import checked_matrices
+from mor_fit.sampling.descriptor import Descriptor, checked_matrices
 from mor_fit.sampling.sources import Source
+
+_ROOT_SCATTER = 1e-7  # of the largest root
 
 
 def check_unstable_poles(count: Any) -> None:
@@ -48,7 +52,31 @@ def as_controller(controller: Any, plant: Source, shape: tuple[int, int]) -> Sou
         gain = np.atleast_2d(gain)
         matrices = checked_matrices(*Realization.static(gain), None, "controller's ")
         controller = control.ss([], [], [], matrices[3], dt=None)
+    elif not isinstance(system_of(controller), control.LTI | Descriptor):
+        raise TypeError(
+            "controller must be a StateSpace, a TransferFunction, a Reduction or a gain, from the "
+            f"plant's outputs to its inputs, not {type(controller).__name__}."
+        )
     return as_loop_part(controller, plant, "controller")
+
+
+def cancelled_poles(written: Any, plant: Source) -> ComplexArray:
+    """The unstable poles that a TransferFunction's numerators cancel, and that `plant` so lacks.
+
+    Those on the stability boundary do not count: a sum such as 1/s + 1/s² leaves them behind.
+    """
+    if not isinstance(written, control.TransferFunction):
+        return np.zeros(0, complex)
+    kept, cancelled = np.linalg.eigvals(matrices_of(plant).A), []
+    for i, j in np.ndindex(plant.shape):
+        zeros, poles = np.roots(written.num[i][j]), np.roots(written.den[i][j])
+        excess = -clearance(poles, plant.timebase.discrete)
+        beyond = excess > _ROOT_SCATTER * np.abs(poles).max(initial=0)
+        for pole, reach in zip(poles[beyond], excess[beyond] / 100, strict=True):
+            above, below, left = (np.sum(np.abs(r - pole) < reach) for r in (zeros, poles, kept))
+            if above and left < below:
+                cancelled.append(pole)
+    return np.array(cancelled, complex)
 
 
 def matrices_of(source: Source) -> Realization:

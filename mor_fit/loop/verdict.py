@@ -9,11 +9,12 @@ import numpy as np
 import xarray as xr
 
 _WIDTH = 88
+_TITLE_WIDTH = 72
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LoopCheck:
-    """What `check_loop` found. Print it for a verdict, or `plot` it.
+    """What `check_loop` found. Print it for a verdict, or `plot` it. It is true if `certified`.
 
     Attributes
     ----------
@@ -22,8 +23,8 @@ class LoopCheck:
         frequency the chordal distance is under the margin. Given `assumptions`, the loop with the
         full plant is then stable. A loop can be stable without being certified.
     stable : bool or None
-        Whether the loop with the full plant is internally stable, from its eigenvalues. None
-        unless the plant is a dense model.
+        Whether the loop with the full plant is internally stable, from its eigenvalues; False if
+        their rounding leaves that open. None unless the plant is a dense model.
     nu_gap : float
         The peak of the chordal distance between the plants, or 1 if the winding-number condition
         fails.
@@ -67,7 +68,12 @@ class LoopCheck:
         from mor_fit.plots import margin_plot
 
         title = f"{self._headline()}: ν-gap {self.nu_gap:.3g}, margin {self.margin:.3g}"
+        if not self.certified:  # the curves do not show every cause
+            title += "\n" + textwrap.fill(self.reason, _TITLE_WIDTH)
         return margin_plot(self.response, self.critical_frequency, title=title, dB=dB, Hz=Hz, ax=ax)
+
+    def __bool__(self) -> bool:
+        return self.certified
 
     def __repr__(self) -> str:
         at = self.response.sel(omega=self.critical_frequency)

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 import scipy.linalg
 
+import benchmarks_slicot
 from mor_fit import Descriptor, check_loop, reduce
-from tests.loop.loops import is_stable, lqg, peak_chordal_distance, random_loop
+from tests.loop.loops import as_callable, is_stable, lqg, peak_chordal_distance, random_loop
 
 s = control.tf("s")
 LAG = 1 / (s + 1)
@@ -42,6 +43,7 @@ def test_500_random_loops():
         unstable_plants += check.certified and not is_stable(plant, gain(0 * plant.D.T, plant.dt))
         close += check.nu_gap < 0.9 * check.margin
         close_and_certified += check.nu_gap < 0.9 * check.margin and check.certified
+    print(f"{unstable=} {certified=} {unstable_plants=} {close=} {close_and_certified=}")
     assert close_and_certified == close > 150
     assert certified > close + 50
     assert min(unstable, unstable_plants) > 50
@@ -131,6 +133,86 @@ def test_a_hidden_unstable_mode_is_never_certified(pole, side, dt):
     assert "hidden" in check.reason
 
 
+@pytest.mark.parametrize(
+    ("factor", "dt"), [(s - 1, 0), (s**2 - s + 4, 0), ((s - 2) ** 2, 0), (s - 1.01, 0.1)]
+)
+def test_an_unstable_pole_that_a_transfer_function_cancels_is_hidden(factor, dt):
+    common, reduced = factor.num[0][0], control.tf(1, [1, 0.5], dt)
+    check = check_loop(control.tf(common, common, dt) * reduced, reduced, 0.1)
+    assert (check.certified, check.stable) == (False, False)
+    assert "minreal" in check.reason
+
+
+@pytest.mark.parametrize(
+    "plant",
+    [
+        1 / s + 1 / s**2,
+        control.tf([[[1, -1]], [[1]]], [[[1, 0, -1]], [[1, 0, -1]]]),  # seen at the second output
+        control.sample_system(1 / s**3, 0.1),
+    ],
+)
+def test_other_common_factors_hide_nothing(plant):
+    controller = lqg(control.minreal(control.ss(plant), verbose=False))
+    assert check_loop(plant, plant, controller).certified
+
+
+def test_the_result_is_true_only_if_certified():
+    assert check_loop(LAG, LAG, 1)
+    assert not check_loop(LAG, LAG, -2)
+
+
+@pytest.mark.parametrize(
+    ("name", "order", "weight", "stable", "certified"),
+    [
+        ("iss", 6, 1e6, True, False),
+        ("iss", 30, 1e6, True, True),
+        ("CDplayer", 4, 100, False, False),
+        ("CDplayer", 30, 1, True, True),
+    ],
+)
+def test_lightly_damped_benchmarks(name, order, weight, stable, certified):
+    plant = benchmarks_slicot.load(name)
+    reduced = control.balred(plant, order)
+    controller = lqg(reduced, weight, weight)
+    check = check_loop(plant, reduced, controller)
+    assert check.stable == is_stable(plant, controller) == stable
+    assert check.certified == certified
+    if name == "CDplayer":  # the Riccati equations of iss take seconds
+        distance = peak_chordal_distance(plant, reduced)
+        assert check.response.distance.max() == pytest.approx(distance, rel=1e-3)
+
+
+def test_the_margin_of_an_optimal_h_infinity_controller():
+    modes = [(1, 3), (2, -4), (3, -4), (4, 5)]
+    plant = sum(control.ss(residue / (s**2 + 0.01 * k**2 * s + k**4)) for k, residue in modes)
+    plant = control.balred(plant, 8)
+    A, B, C = plant.A, plant.B, plant.C
+    D = [[0, 0, 0], [0, 0, 0.1], [0, 0.1, 0]]
+    general = control.ss(A, np.hstack([B, 0 * B, B]), np.vstack([C, 0 * C, C]), D)
+    controller = -control.hinfsyn(general, 1, 1)[0]
+    assert np.abs(controller.poles()).max() > 1e7
+    check = check_loop(plant, plant, controller)
+    assert check.certified
+    margin = check.response.margin[1:-1]
+    P, K = (
+        np.array([as_callable(part)(1j * w).item() for w in margin.omega.values])
+        for part in (plant, controller)
+    )
+    expected = abs(1 + P * K) / np.hypot(1, abs(P)) / np.hypot(1, abs(K))
+    np.testing.assert_allclose(margin, expected, rtol=1e-3)
+
+
+@pytest.mark.parametrize("dt", [0, 0.05])
+def test_integrators_in_both_plant_and_controller(dt):
+    parts = [control.ss(part) for part in (LAG / s / (s / 50 + 1), LAG / s, 0.5 + 0.1 / s)]
+    plant, reduced, controller = (part.sample(dt) if dt else part for part in parts)
+    assert check_loop(plant, reduced, controller).certified
+    data = plant.frequency_response(np.geomspace(1e-2, 60, 200))
+    assert check_loop(data, reduced, controller).certified
+    check = check_loop(plant, reduced, 200 * controller)
+    assert (check.certified, check.stable) == (False, False)
+
+
 @pytest.mark.parametrize("seed", range(10))
 def test_a_pole_cancelled_on_the_axis_is_not_stable(seed):
     plant = in_another_basis(control.ss(s / ((s + 1) * (s + 2))), seed)
@@ -140,6 +222,7 @@ def test_a_pole_cancelled_on_the_axis_is_not_stable(seed):
 
 def test_a_gain_that_just_reaches_the_boundary_is_not_stable():
     assert check_loop(1 / (s - 0.3), 1 / (s - 0.3), 0.1 + 0.2).stable is False
+    assert "within rounding" in check_loop(1 / s, 1 / s, 0).reason
 
 
 def test_a_stiff_loop_is_stable():
@@ -237,7 +320,7 @@ def test_the_result_pickles():
         ((LAG, LAG, np.nan), {}, ValueError, "NaN"),
         ((LAG, LAG, 1j), {}, ValueError, "complex"),
         ((LAG, lambda s: 1, 1), {}, TypeError, "reduced must be a StateSpace"),
-        ((LAG, LAG, "pid"), {}, TypeError, "controller must be"),
+        ((LAG, LAG, "pid"), {}, TypeError, "controller must be .* or a gain"),
         ((lambda s: 1, LAG, 1), {}, ValueError, "band"),
         ((LAG, LAG, 1), {"unstable_poles": -1}, ValueError, "unstable_poles"),
         ((LAG, LAG, 1), {"unstable_poles": 0.5}, TypeError, "unstable_poles"),

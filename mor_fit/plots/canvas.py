@@ -1,7 +1,7 @@
 """Figures, axes, units and text, as python-control's defaults have them."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,9 +22,20 @@ def default(key: str, given: Any = None) -> Any:
     return control.config.defaults[f"freqplot.{key}"] if given is None else given
 
 
-def style() -> AbstractContextManager[None]:
-    """python-control's Matplotlib settings, for the length of a block."""
-    return plt.rc_context(control.config.defaults["ctrlplot.rcParams"])
+@contextmanager
+def style() -> Iterator[None]:
+    """python-control's Matplotlib settings, for the length of a block.
+
+    `rc_context` would also undo the interactive mode that a notebook's first figure turns on, and
+    no later figure would show.
+    """
+    settings = control.config.defaults["ctrlplot.rcParams"]
+    before = {key: plt.rcParams[key] for key in settings}
+    try:
+        plt.rcParams.update(settings)
+        yield
+    finally:
+        plt.rcParams.update(before)
 
 
 @dataclass(frozen=True)
@@ -128,7 +139,7 @@ class Canvas:
 
     def finish(self, legend: Any, title: str | None = None) -> control.ControlPlot:
         """The plot as python-control returns it."""
-        if title and self.ours:
+        if title and self.ours and self.axes.size > 1:
             self.figure.suptitle(title, **PLAIN_TEXT)
         elif title:
             self.axes[0, 0].set_title(title, **PLAIN_TEXT)

@@ -18,6 +18,7 @@ from mor_fit.plots.traces import Traces
 
 _MOST_PANELS = 100
 _PHASE_HEIGHT = 0.7
+_FLATTENED = 3  # a phase keeps its own limits if shared ones are this many times as wide
 
 
 def channel_plot(
@@ -77,8 +78,10 @@ def _draw_phases(plot: Panels, wrap: bool | float) -> None:
         plot.draw((2 * i + 1, j), units.phase(phases))
         shown = phases[np.isfinite(phases) & plot.in_view]
         ranges[i, j] = (shown.min(), shown.max()) if shown.size else None
-    for i, j in ranges:
+    for (i, j), own in ranges.items():
         limits = _shared(ranges, (i, j), default("share_phase")) or (-np.pi, np.pi)
+        if own and np.ptp(limits) > _FLATTENED * max(np.ptp(own), np.pi):
+            limits = own
         _set_phase_axis(plot.canvas.axes[2 * i + 1, j], limits, units)
         plot.canvas.axes[2 * i + 1, 0].set_ylabel(units.phase_label())
 

@@ -5,6 +5,7 @@ import numpy as np
 from mor_fit.arrays import Array, ComplexArray, RealArray
 
 _DEPTH = 1e-11  # below this share of its peak a curve is mostly rounding
+_LEAST_DEPTH = 1e-4  # of its peak: how far down a curve is always shown
 _BENDING = 0.04  # a slope this far from its asymptote: about a decade from the outermost pole
 _COLUMNS = 1_000  # more than a panel has pixels across
 _FIRST_PHASE = -np.pi / 4  # so that a double integrator starts at −180° and a zero at +90°
@@ -113,12 +114,16 @@ def _bends(omega: RealArray, curve: Array) -> Array:
 
 
 def gain_range(leading: RealArray, others: RealArray | None = None) -> tuple[float, float] | None:
-    """Limits for the gains `leading`; `others` may add their peaks and a decade below."""
+    """Limits for the gains `leading`; `others` may add their peaks and a decade below.
+
+    A roll-off that leaves all `others` far behind is not followed to its end.
+    """
     leading = leading[np.isfinite(leading) & (leading > 0)]
     if leading.size == 0:
         return None if others is None else gain_range(others)
     low, high = max(leading.min(), _DEPTH * leading.max()), leading.max()
     if others is not None and (more := gain_range(others)):
+        low = max(low, min(more[0] / 100, _LEAST_DEPTH * high))
         low, high = np.clip(more[0], low / 10, low), max(high, more[1])
     return float(low), float(high)
 

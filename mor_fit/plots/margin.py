@@ -35,7 +35,7 @@ def margin_plot(
     low = min((size for size in worst if size > 0), default=1)
     low = min(low, max(_DEPTH * low, distance[(omega >= band[0]) & (omega <= band[1])].min()))
     dots = {"ls": "", "marker": ".", "ms": 4} if sampled else {}
-    looks = [
+    looks: list[dict[str, Any]] = [
         {"label": "margin of the reduced loop"},
         {"label": "distance between the plants", **dots},
     ]

@@ -36,13 +36,13 @@ class Panels:
         self._looks = list(_looks(traces))
         self._handles: dict[int, Any] = {}
 
-    def draw(self, place: tuple[int, int], lines: RealArray, first: int = 0, **look: Any) -> None:
+    def draw(self, place: tuple[int, int], lines: RealArray, first: int = 0) -> None:
         """Draw one line for each trace from `first` on."""
         omega = self.traces.omega
         for k, line in enumerate(lines, first):
             rows = curves.thinned(omega, line)
             x, y = self.units.frequency(omega[rows]), line[rows]
-            self._handles.setdefault(k, self.canvas.draw(place, x, y, **self._looks[k] | look))
+            self._handles.setdefault(k, self.canvas.draw(place, x, y, **self._looks[k]))
 
     def gain_range(self, gains: RealArray) -> Range:
         """Readable limits for gains shaped (traces, ..., N)."""
@@ -55,7 +55,7 @@ class Panels:
         limits = union([(max(r[0], _ERROR_DEPTH * r[1]), r[1]) for r in ranges if r])
         for column, ax in enumerate(self.canvas.axes[row]):
             set_gain_axis(ax, limits or (1, 1), self.units)
-            self.draw((row, column), self.units.gain(errors[:, column]), 1, linestyle="-", lw=1)
+            self.draw((row, column), self.units.gain(errors[:, column]), 1)
             mark_if_zero(ax, errors[:, column])
         self.canvas.axes[row, 0].set_ylabel(self.units.gain_label("Error"))
 

@@ -37,6 +37,6 @@ def singular_value_plot(traces: Traces, units: Units, limits: Range, ax: Any) ->
 def _singular_values(values: ComplexArray) -> RealArray:
     """(p, m, N) to (min(p, m), N), with NaN where an entry is not finite."""
     finite = np.isfinite(values).all(axis=(0, 1))
-    gains = np.full((len(finite), min(values.shape[:2])), np.nan)
+    gains = np.full((values.shape[2], min(values.shape[:2])), np.nan)
     gains[finite] = np.linalg.svd(values.transpose(2, 0, 1)[finite], compute_uv=False)
     return gains.T

@@ -40,7 +40,7 @@ class Traces:
         columns = _positions(inputs, names["input"], "inputs")
         omega = np.asarray(reference["omega"], float)
         points = drawable(omega)
-        chosen = np.ix_(rows, columns, points)
+        chosen = np.ix_(np.array(rows), np.array(columns), points)
         return cls(
             omega[points],
             np.stack([values[chosen] for values in (reference.values, *reduced.values)]),

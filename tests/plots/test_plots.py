@@ -134,6 +134,18 @@ def test_four_models_of_three_by_three_are_legible():
     assert (inches.min(axis=0) > [2.5, 0.8]).all()
     assert not any(plot.legend.get_window_extent().overlaps(ax.bbox) for ax in plot.axes.flat)
     assert len({line.get_color() for line in plot.lines[0, 0]}) == 5
+    assert len({line.get_linestyle() for line in plot.lines[-1, 0]}) == 4
+
+
+def test_one_steep_channel_does_not_flatten_its_row():
+    def row(first, second):
+        return control.ss([], [], [], [[1, 1]]) * control.append(*map(control.ss, (first, second)))
+
+    table = compare(row(LAG, LAG**12), {"lags": row(LAG, LAG)}, np.geomspace(0.01, 100, 200))
+    axes = bode_plot(table).axes
+    assert 1e-5 < axes[0, 1].get_ylim()[0] < 1e-4
+    assert np.ptp(axes[1, 0].get_ylim()) < 180
+    assert np.ptp(axes[1, 1].get_ylim()) > 720
 
 
 def test_a_large_system_is_shown_by_singular_values():
@@ -203,3 +215,4 @@ def test_distance_against_margin(plant, gain):
     assert np.nan_to_num(distance.get_ydata()).max() == pytest.approx(check.nu_gap)
     assert np.nan_to_num(margin.get_ydata()).min() == pytest.approx(check.margin)
     assert ax.get_title().startswith("Certified" if check.certified else "Not certified")
+    assert ("does not stabilise" in ax.get_title()) == (gain < 0)

@@ -1,0 +1,61 @@
+"""The notebooks run offline, show every plot, and find what their text says."""
+
+from pathlib import Path
+
+import pytest
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+
+NOTEBOOKS = sorted((Path(__file__).resolve().parents[1] / "notebooks").glob("*.ipynb"))
+
+# Run as a last cell.
+CLAIMS = {
+    "1_first_reduction": """
+assert result.order == 10 and result.stable
+assert close.error <= 1e-5
+""",
+    "2_methods_compared": """
+assert all(model.order == 10 for model in alone.values())
+assert table.peak_error.idxmin() == "default"
+""",
+    "3_noisy_measurement": """
+assert result.order == 5
+assert truth.rms_error.sel(model="model") < truth.rms_error.sel(model="measurement") / 3
+""",
+    "4_controller_design": """
+assert check.margin > 0 and check.stable is False and not check.certified
+assert min(abs(frequency[2:] / check.critical_frequency - 1)) < 0.05
+assert all(loop.poles().real.max() < 0 for loop in loops.values())
+""",
+}
+
+every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
+
+
+def code_cells(notebook):
+    return [cell for cell in notebook.cells if cell.cell_type == "code"]
+
+
+def test_every_notebook_is_found():
+    assert [path.stem for path in NOTEBOOKS] == list(CLAIMS)
+
+
+@every_notebook
+def test_outputs_are_stripped(path):
+    cells = code_cells(nbformat.read(path, as_version=4))
+    assert not any(cell.outputs or cell.execution_count for cell in cells)
+
+
+@every_notebook
+def test_notebook_runs(path, tmp_path, monkeypatch):
+    for name in ("MPLBACKEND", "MOR_FIT_DATA"):  # plots go inline, and no data file is needed
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setenv("IPYTHONDIR", str(tmp_path / "ipython"))
+    notebook = nbformat.read(path, as_version=4)
+    notebook.cells.append(nbformat.v4.new_code_cell(CLAIMS[path.stem]))
+    nbclient.execute(notebook, cwd=str(tmp_path), timeout=300)
+    for cell in code_cells(notebook):
+        shown = any("image/png" in output.get("data", {}) for output in cell.outputs)
+        assert shown == ("plot(" in cell.source), cell.source
+        assert not any("FitWarning" in output.get("text", "") for output in cell.outputs)

@@ -12,7 +12,6 @@ from mor_fit.exceptions import warn
 from mor_fit.files import read_source
 from mor_fit.pipeline import posing, report
 from mor_fit.pipeline.options import check_options
-from mor_fit.pipeline.references import Unsettled
 from mor_fit.pipeline.stable_or_not import solve
 from mor_fit.progress import Progress
 from mor_fit.result import Reduction

@@ -41,7 +41,7 @@ def fixed_samples(args: argparse.Namespace) -> list[Claim]:
     )
     table, ratios, unstable = Table(*headers, "/ best", first_width=13), [], 0
     for name in (name for name in DATA_SETS if name in args.models):
-        omega, values = _samples(examples.EXAMPLES[name]())
+        omega, values = samples_of(name)
         for order, known in DATA_SETS[name].items():
             models = [
                 peers.pymor_loewner(omega, values, order),
@@ -80,6 +80,12 @@ def noise(args: argparse.Namespace) -> list[Claim]:
         Claim("seeds that give 2 states", len(distances.get(2, [])), 19, at_least=True),
         Claim("distance / noise, worst", max(map(max, distances.values())), 0.25),
     ]
+
+
+def samples_of(name: str) -> tuple[RealArray, ComplexArray]:
+    """The frequencies and values of a data set. Noisy ISS has the 400 of the paper's text."""
+    noisy = name == "noisy-iss"
+    return _samples(examples.noisy_iss(samples=400) if noisy else examples.EXAMPLES[name]())
 
 
 def _samples(example: examples.Example) -> tuple[RealArray, ComplexArray]:

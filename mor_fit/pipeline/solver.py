@@ -167,7 +167,7 @@ class Solver:
 
     def _starts(self, order: int) -> list[Realization]:
         starts = self.close.cuts.starts(order)
-        if not self.target.is_plain:
+        if not (self.target.is_plain and self.target.peak):
             starts.append(self._alone(order).best(order))
         return starts
 

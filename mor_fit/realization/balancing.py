@@ -18,7 +18,7 @@ _GRAMIAN_ENTRIES = 4_000_000  # samples × states × ports held at once
 
 @dataclass(frozen=True)
 class Balanced:
-    """A system whose two Gramians both equal diag(values), which descend."""
+    """A system whose two Gramians both equal diag(values), the states that matter most first."""
 
     system: Realization
     values: RealArray
@@ -26,6 +26,14 @@ class Balanced:
     def truncated(self, order: int) -> Realization:
         A, B, C, D = self.system
         return Realization(A[:order, :order], B[:order], C[:, :order], D)
+
+    def by_energy(self) -> "Balanced":
+        """The states ranked by their share of the squared H2 norm, σ ‖c‖² (Kabamba's gains)."""
+        A, B, C, D = self.system
+        rank = np.argsort(-self.values * np.sum(C**2, axis=0), kind="stable")
+        return Balanced(
+            Realization(A[np.ix_(rank, rank)], B[rank], C[:, rank], D), self.values[rank]
+        )
 
     def residualized(self, order: int) -> Realization:
         """Singular perturbation: the other states are held at rest, which keeps the DC gain."""

@@ -76,7 +76,7 @@ class SoftPeak:
         spread = np.full(len(misfit), _BALLAST / len(misfit))
         spread[active] += pulls[:, 0]
         hessian = _gram(jacobian, weighting.times(np.sqrt(spread)))
-        local, probes = _sharp_directions(U, sigma, Vh, q)
+        local, probes = _sharp_directions(U, sigma, Vh, q, max(1000, 2 * jacobian.size))
         sharp = active[local]
         probes = weighting[sharp].adjoint(probes)
         # Centring the rows, as in a covariance, is the curvature that the q-th root takes away.
@@ -108,24 +108,27 @@ def _log_power_sums(matrices: ComplexArray, q: int) -> RealArray:
 
 
 def _sharp_directions(
-    U: ComplexArray, sigma: RealArray, Vh: ComplexArray, q: int
+    U: ComplexArray, sigma: RealArray, Vh: ComplexArray, q: int, most: int
 ) -> tuple[Array, ComplexArray]:
     """Probes along which Σ σᵠ curves more than the least-squares term has it, and their samples.
 
     In the singular basis these are the Hermitian parts of a change, and their curvature is the
-    divided difference of σᵠ⁻¹ (Lewis and Sendov's formula for spectral functions).
+    divided difference of σᵠ⁻¹ (Lewis and Sendov's formula for spectral functions). Only the
+    `most` sharpest are kept; the line search makes up for the rest.
     """
     pulls = sigma ** (q - 2)
-    least = _IDLE * pulls.max()
-    i, k = np.nonzero(pulls > least)
-    own = np.sqrt((q - 2) * pulls[i, k])[:, None, None] * U[i, :, k, None] * Vh[i, k, None, :]
-
     upper, lower = np.triu_indices(sigma.shape[1], 1)
     gaps = np.maximum(sigma[:, upper] - sigma[:, lower], 1e-300)
     divided = ((pulls * sigma)[:, upper] - (pulls * sigma)[:, lower]) / gaps
     divided = np.clip(divided, (q - 1) * pulls[:, lower], (q - 1) * pulls[:, upper])
-    extra = divided - pulls[:, :1]
-    j, pair = np.nonzero(extra > np.maximum(pulls[:, :1], q * least))
+    along, extra = (q - 2) * pulls, divided - pulls[:, :1]
+    extra[extra <= pulls[:, :1]] = 0
+    ranked = np.sort(np.concatenate([along.ravel(), extra.ravel(), extra.ravel()]))
+    least = max(_IDLE * along.max(), ranked[-most] if len(ranked) > most else 0)
+
+    i, k = np.nonzero(along >= least)
+    own = np.sqrt(along[i, k])[:, None, None] * U[i, :, k, None] * Vh[i, k, None, :]
+    j, pair = np.nonzero(extra >= least)
     forward = U[j, :, upper[pair], None] * Vh[j, lower[pair], None, :]
     backward = U[j, :, lower[pair], None] * Vh[j, upper[pair], None, :]
     roots = np.sqrt(extra[j, pair] / 2)[:, None, None]

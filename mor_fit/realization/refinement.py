@@ -19,7 +19,9 @@ _SAME_BASIN = 3e-3
 _FLOPS = 1e11  # that one descent may take
 
 
-def refine(starts: list[Realization], target: Target, good_enough: float = 0.0, quick: bool = False) -> Realization:
+def refine(
+    starts: list[Realization], target: Target, good_enough: float = 0.0, quick: bool = False
+) -> Realization:
     """The best model found from these starts, and never worse than the best of them.
 
     All starts go through the first descent; those still in the running go through the rest.

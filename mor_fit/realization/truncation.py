@@ -61,6 +61,8 @@ class Truncations:
                 cuts.append(self.balanced.residualized(order))
             if not self.target.is_plain:
                 cuts.append(self._balanced_on_samples.truncated(order))
+            if not self.target.peak and self.target.is_plain:
+                cuts.append(self.balanced.by_energy().truncated(order))
             systems = [self.admitted(cut, order) for cut in cuts]
             scored = [(self.target.error(system), system) for system in systems]
             self._cuts[order] = sorted(scored, key=lambda pair: pair[0])

@@ -84,7 +84,9 @@ def skrf_fit(
     frequency = skrf.Frequency.from_f(omega / (2 * np.pi), unit="Hz")
     fitting = VectorFitting(skrf.Network(frequency=frequency, s=values))
     fitting.max_iterations = iterations
-    with warnings.catch_warnings(action="ignore"):  # of convergence and passivity
+    # Its closing test of passivity is no part of fitting, and takes a fifth of the time or more.
+    fitting.network.is_passive = lambda: False
+    with warnings.catch_warnings(action="ignore"):  # of convergence
         fitting.vector_fit(poles % 2, poles // 2, init_pole_spacing=spacing, enforce_dc=False)
     return fitting
 

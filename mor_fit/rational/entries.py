@@ -31,6 +31,11 @@ class Family:
         return self.weighted[: max(1, np.count_nonzero(self._tails > negligible))]
 
     @cached_property
+    def energies(self) -> RealArray:
+        """In row k, the sum of the squared magnitudes of the weighted functions up to the k-th."""
+        return np.cumsum(self.weighted.real**2 + self.weighted.imag**2, axis=0)
+
+    @cached_property
     def _tails(self) -> RealArray:
         return np.sqrt(np.cumsum(squared_norms(self.weighted.T)[::-1]))
 

@@ -41,6 +41,11 @@ def squared_norms(columns: ComplexArray) -> RealArray:
     return sums[::2] + sums[1::2]
 
 
+def gram_matrix(rows: Array) -> Array:
+    """The rows' inner products. Of few rows, BLAS's general product beats its symmetric one."""
+    return rows @ adjoint(rows.copy() if len(rows) < 32 and np.isrealobj(rows) else rows)
+
+
 def blocks(length: int, width: int, entries: int = CACHE_ENTRIES) -> Iterator[slice]:
     """Slices that cut `length` items of `width` numbers each into blocks of about `entries`."""
     step = max(1, entries // max(1, width))
@@ -87,7 +92,7 @@ def cholesky_qr(rows: Array, least: float) -> tuple[Array, Array] | None:
     """
     Q, L = rows, None
     for _ in range(2):
-        gram = Q @ adjoint(Q)
+        gram = gram_matrix(Q)
         scale = np.sqrt(gram.diagonal().real)
         if not (scale.min() > 1e-100 and scale.max() < 1e100):
             break

@@ -84,7 +84,8 @@ def pose(
     means, weights = _averaged(values, weights, first, group)
     if real:
         means.imag[points[first].imag == 0] = 0
-    _warn_of_disagreement(points, values, means[group], real)
+    if len(first) < len(points) or (real and not points.imag.all()):
+        _warn_of_disagreement(points, values, means[group], real)
     order = _along_curve(points[first])
     first, weights = first[order], weights[order] / weights.max()
     return Problem(points[first], means[order], weights, bool(real), scalar, kept[first])

@@ -13,9 +13,9 @@ from mor_fit.rational.linalg import (
     cholesky,
     cholesky_qr,
     flat,
+    gram_matrix,
     least_squares,
     orthonormalize_basis,
-    squared_norms,
     triangle,
 )
 from mor_fit.rational.partial_fractions import PartialFractions
@@ -61,6 +61,13 @@ class Space:
         sums = self.orthonormal[0][:, :: 2 if self.real else 1].sum(axis=1)
         return sums.conj()
 
+    @property
+    def one(self) -> Array:
+        """The coefficients in `basis` of the function 1."""
+        if isinstance(self.basis, PartialFractions):
+            return np.arange(len(self.rows)) == len(self.rows) - 1
+        return self.in_basis(self.constant)
+
     def in_basis(self, coordinates: Array) -> Array:
         """The coefficients in `basis` of a function with these orthonormal coordinates."""
         return least_squares(self.orthonormal[1].T, coordinates)
@@ -71,7 +78,9 @@ class Space:
         total = 0.0
         for k, family in enumerate(self._families):
             Q, targets = self._target_space(k), flat(family.weighted, self.real)
-            total += float(np.linalg.norm(targets - (targets @ adjoint(Q)) @ Q)) ** 2
+            misses = (targets @ adjoint(Q)) @ Q
+            misses -= targets
+            total += np.vdot(misses, misses).real
         return np.sqrt(total)
 
     def misfit(self, multipliers: ComplexArray, negligible: float = 0) -> Array:
@@ -93,17 +102,19 @@ class Space:
         self, functions: list[Array], multipliers: ComplexArray
     ) -> Array | None:
         """Several times faster than QR, or None where squaring would lose too many digits."""
-        energy = squared_norms(np.concatenate(functions))
-        if self.residual**2 <= 100 * _LEAST_EIGENVALUE * energy.sum():
+        energy = sum(
+            family.energies[len(rows) - 1]
+            for family, rows in zip(self._families, functions, strict=True)
+        )
+        if self.residual**2 <= 100 * _LEAST_EIGENVALUE * np.sum(energy):
             return None
-        whole = flat(multipliers * np.sqrt(energy), self.real)
-        gram = whole @ adjoint(whole)
+        gram = gram_matrix(flat(multipliers * np.sqrt(energy), self.real))
         scale = np.sqrt(gram.diagonal().real)
         for k, rows in enumerate(functions):
             Qh = adjoint(self._target_space(k))
-            for products in _multiples(rows, multipliers, self.real):
-                explained = (products @ Qh).reshape(len(multipliers), -1)
-                gram -= explained @ adjoint(explained)
+            parts = [flat(multipliers * row, self.real) @ Qh for row in rows]
+            explained = np.concatenate(parts, axis=1)
+            gram -= gram_matrix(explained)
         if not scale.all():
             return None
         R = cholesky(gram.conj() / (scale[:, None] * scale), _LEAST_EIGENVALUE)
@@ -121,18 +132,12 @@ class Space:
         return Q
 
 
-def _multiples(functions: ComplexArray, multipliers: ComplexArray, real: bool) -> Iterator[Array]:
-    """The products with a few functions at a time, as rows, one multiplier after another."""
-    for block in blocks(len(functions), multipliers.size):
-        products = flat(multipliers[:, None] * functions[block], real)
-        yield products.reshape(-1, products.shape[2])
-
-
 def unexplained(
     functions: ComplexArray, multipliers: ComplexArray, Q: Array, real: bool
 ) -> Iterator[Array]:
-    """What the orthonormal rows Q miss of the `_multiples`, with one row for each multiplier."""
+    """What the orthonormal rows Q miss of the products, with one row for each multiplier."""
     Qh = adjoint(Q)
-    for products in _multiples(functions, multipliers, real):
+    for block in blocks(len(functions), multipliers.size):
+        products = flat(multipliers[:, None] * functions[block], real).reshape(-1, len(Qh))
         products -= (products @ Qh) @ Q
         yield products.reshape(len(multipliers), -1)

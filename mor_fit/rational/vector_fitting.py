@@ -104,7 +104,7 @@ def _relocate(space: Space) -> ComplexArray:
     """
     L = space.orthonormal[1]
     scale = np.linalg.norm(L, axis=1)
-    R, one = space.misfit(space.rows, _NEGLIGIBLE) / scale, space.in_basis(space.constant) * scale
+    R, one = space.misfit(space.rows, _NEGLIGIBLE) / scale, space.one * scale
     sums = L @ space.constant.conj() / scale
     relaxation = sums * (np.linalg.norm(R) / np.linalg.norm(sums))
     change = least_squares(np.concatenate([R, [relaxation]]), np.append(-R @ one, 0))

@@ -90,7 +90,7 @@ def test_every_imported_library_is_a_dependency(package, others):
 
 def test_importing_mor_fit_loads_nothing_heavy():
     script = (
-        "import sys, control, xarray; before = set(sys.modules); import mor_fit; "
+        "import sys, control, xarray; before = set(sys.modules); from mor_fit import *; "
         "print(*set(sys.modules) - before)"
     )
     added = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=ROOT).split()

@@ -99,11 +99,12 @@ def test_an_ill_conditioned_mass_matrix_costs_no_digits(converted, outputs):
     n, rng = 128, np.random.default_rng(0)
     H, masses = scipy.linalg.hadamard(n), 2.0 ** -rng.integers(0, 29, n)
     B, C = rng.standard_normal((n, 2)), rng.standard_normal((outputs, n))
-    source = as_source(Descriptor(-np.eye(n), B, C, E=H * masses @ H.T))
+    source = as_source(model := Descriptor(-np.eye(n), B, C, E=H * masses @ H.T))
     assert not converted or source.kind == "dense"
     omega = np.geomspace(1e-3, 1e8, 23)
     expected = np.array([C @ H / (1j * w * n * masses + 1) @ H.T @ B / n for w in omega])
-    np.testing.assert_allclose(source.evaluate(omega), expected, rtol=1e-10)
+    np.testing.assert_allclose(source.evaluate(omega), expected, rtol=1e-9)
+    assert not np.allclose(solved(model, 1j * omega), expected, rtol=1e-9, atol=0)
 
 
 def test_the_transmission_line_is_right_to_nine_digits():

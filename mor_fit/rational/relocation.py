@@ -150,9 +150,10 @@ class Relocation:
                 best = trial
             else:
                 missed = degree
-            if exact:
+            if exact and best is trial:
                 break
-            degree = (missed + len(best.poles)) // 2
+            # The numerical degree is seldom far too low.
+            degree = missed + max(2, missed // 4) if exact else (missed + len(best.poles)) // 2
         return best
 
     def _numerical_degree(self, best: Iterate, target: float) -> int:

@@ -249,3 +249,12 @@ def test_full_blocks_take_more_from_few_samples_than_tangential_data():
 def test_wrong_options_are_named(fitter, options, message):
     with pytest.raises(ValueError, match=message):
         fitter(AXIS, delayed(AXIS, (2, 3)), 3, **options)
+
+
+@relocating
+@complex_and_real
+def test_far_too_high_a_degree_is_lowered_though_the_function_is_not_rational(fitter, real):
+    values = 1 / np.cosh(np.sqrt(AXIS))
+    fit = fitter(AXIS, values, 50, real=real)
+    assert fit.degree < 16
+    assert relative(fit(BETWEEN), 1 / np.cosh(np.sqrt(BETWEEN))) < 1e-12

@@ -2,13 +2,15 @@
 
 import json
 import math
+import os
 import re
+import signal
 import sys
 import time
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any, TextIO
@@ -49,6 +51,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         _write("mor-fit: interrupted", sys.stderr)
         return 130
+    except BrokenPipeError:  # as after `| head`: the files are written, and no one is listening
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
     except Exception as error:
         _write(f"mor-fit: error: {_explained(error)}", sys.stderr)
         return 1
@@ -155,12 +160,17 @@ def _fit_options(flags: Namespace) -> Iterator[dict[str, Any]]:
             raise ValueError(f"--weight {flags.weight} is not channels, relative or a file.")
         options["weight"] = read_source(flags.weight)
     options["loop"] = None if flags.loop is None else read_source(flags.loop)
-    executor = ProcessPoolExecutor(flags.workers) if flags.workers else None
+    executor = ProcessPoolExecutor(flags.workers, None, _die_on_ctrl_c) if flags.workers else None
     try:
         yield options | {"executor": executor}
     finally:
         if executor:
             executor.shutdown(cancel_futures=True)
+
+
+def _die_on_ctrl_c() -> None:
+    """A worker would otherwise finish its factorisation first, or print a traceback if idle."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 def _plot(response: xr.Dataset, flags: Namespace, path: Path) -> None:
@@ -204,6 +214,8 @@ def _explained(error: Exception) -> str:
         return summary.printable(f"{error.filename}: {error.strerror}.")
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer samples, channels or states."
+    if isinstance(error, BrokenExecutor):
+        return "A worker process died, most likely for want of memory. Use fewer --workers."
     if isinstance(error, ValueError | TypeError | OSError):
         return _as_flags(str(error))
     return _as_flags(

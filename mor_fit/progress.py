@@ -71,6 +71,7 @@ class Progress:
             miniters=0,
         )
         bar.start_t -= time.monotonic() - self._started
+        bar.refresh()
         return bar
 
 

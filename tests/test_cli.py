@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
 import numpy as np
@@ -138,6 +139,14 @@ def test_an_interrupt(run, monkeypatch):
 
     monkeypatch.setattr(cli, "reduce", interrupted)
     assert run("reduce sweep.csv", 130) == ("", "mor-fit: interrupted\n")
+
+
+def test_a_dead_worker_is_not_called_a_fault(run, monkeypatch):
+    def broken(*_, **__):
+        raise BrokenExecutor
+
+    monkeypatch.setattr(cli, "reduce", broken)
+    assert "fewer --workers" in run("reduce sweep.csv --workers 2", status=1)[1]
 
 
 def test_as_a_module_on_an_ascii_terminal():

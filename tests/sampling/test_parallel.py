@@ -1,5 +1,6 @@
 import multiprocessing
 import os
+import pickle
 import signal
 import subprocess
 import sys
@@ -121,6 +122,35 @@ def test_dask_outlives_a_worker_that_dies_in_mid_run(client, tmp_path):
     found = as_source(function, executor=client.get_executor()).evaluate(OMEGA)
     assert (tmp_path / "died").exists()
     assert np.array_equal(found, as_source(lag).evaluate(OMEGA))
+
+
+def test_a_sparse_model_survives_a_worker_that_is_killed(client):
+    client.wait_for_workers(2)
+    before = set(client.run(os.getpid).values())
+    victims = [min(before)]
+
+    class Killer:
+        def update(self, evaluations=0, **_):
+            if victims and 0 < evaluations < len(OMEGA):
+                os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    found = as_source(MODEL, executor=client.get_executor(), progress=Killer()).evaluate(OMEGA)
+    assert not victims
+    assert np.array_equal(found, as_source(MODEL).evaluate(OMEGA))
+
+
+def test_the_matrices_travel_once_with_each_batch():
+    class Weighing(Recording):
+        sent = 0
+
+        def submit(self, *arguments):
+            self.sent += len(pickle.dumps(arguments[:3]))
+            return super().submit(*arguments)
+
+    with Weighing(2) as executor:
+        as_source(MODEL, executor=executor).evaluate(OMEGA)
+    assert len(executor.sizes) <= len(OMEGA) / 2
+    assert executor.sent < 1.5 * len(executor.sizes) * len(pickle.dumps(MODEL))
 
 
 def test_an_interrupt_cancels_what_has_not_started():

@@ -80,9 +80,11 @@ def _draw_phases(plot: Panels, wrap: bool | float) -> None:
         ranges[i, j] = (shown.min(), shown.max()) if shown.size else None
     for (i, j), own in ranges.items():
         limits = _shared(ranges, (i, j), default("share_phase")) or (-np.pi, np.pi)
-        if own and np.ptp(limits) > _FLATTENED * max(np.ptp(own), np.pi):
+        ax = plot.canvas.axes[2 * i + 1, j]
+        linked = len(ax.get_shared_y_axes().get_siblings(ax)) > 1  # by the caller
+        if own and not linked and np.ptp(limits) > _FLATTENED * max(np.ptp(own), np.pi):
             limits = own
-        _set_phase_axis(plot.canvas.axes[2 * i + 1, j], limits, units)
+        _set_phase_axis(ax, limits, units)
         plot.canvas.axes[2 * i + 1, 0].set_ylabel(units.phase_label())
 
 

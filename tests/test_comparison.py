@@ -37,7 +37,7 @@ def test_largest_gain_is_the_spectral_norm(shape, scale):
 
 def test_zero_channels_have_finite_errors():
     reference = np.array([[[2, 0, 0]], [[4j, 0, 0]]])
-    table = dataset(reference, reference + [[1, 0, 1e-3]])
+    table = dataset(reference, reference + np.array([1, 0, 1e-3]))
     np.testing.assert_allclose(table.channel_error, [[0.25, 0, 2.5e-4]])
     assert not dataset(0 * reference, 0 * reference).channel_error.any()
 

@@ -69,10 +69,11 @@ class ReducedLoop:
         """Whether an eigenvalue of the loop gain K P passes through size 1 in this range."""
         omega = np.union1d(self.omega[(self.omega > low) & (self.omega < high)], [low, high])
         sensitivity = self._closed(omega)[:, self._outputs :, self._outputs :]
+        sensitivity = sensitivity[np.isfinite(sensitivity).all(axis=(1, 2))]  # not at a pole
         # |λ| > 1 exactly where the real part of 1 / (1 + λ) is under a half.
         parts = np.linalg.eigvals(sensitivity).real
         surely, perhaps = (np.sum(parts < 0.5 + k * _HYSTERESIS, axis=1) for k in (-1, 1))
-        return bool(surely.max() > perhaps.min())
+        return bool(surely.max(initial=0) > perhaps.min(initial=parts.shape[1]))
 
     def _closed(self, omega: RealArray) -> ComplexArray:
         """T, refined where the modal sum is short of digits, as in a stiff loop."""

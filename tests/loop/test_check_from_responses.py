@@ -138,3 +138,11 @@ def test_a_large_sparse_plant(residue, certified):
     assert check.critical_frequency == pytest.approx(30, rel=0.01)
     assert check.response.omega.size < 250
     assert not any("not evaluated" in assumption for assumption in check.assumptions)
+
+
+@pytest.mark.parametrize("plant", [1 / s, 1 / s**2, 1 / (s**2 + 1)])
+def test_a_closed_loop_pole_on_the_axis_gets_a_verdict(plant):
+    for source, band in ((samples(plant), None), (lambda s: plant(s, warn_infinite=False), (1, 9))):
+        with np.errstate(divide="ignore", invalid="ignore"):
+            check = check_loop(source, plant, 0, band=band)
+        assert (check.certified, check.margin) == (False, 0)

@@ -31,7 +31,7 @@ def files_of(path: Path) -> dict[str, Path]:
     for file in sorted(folder.iterdir()):
         match = next(filter(None, (naming.fullmatch(file.name) for naming in _NAMINGS)), None)
         if match and file.is_file() and has_banner(_head(file)):
-            models.setdefault((match[1], match[3]), {})[match[2].upper()] = file
+            models.setdefault((match[1], _folded(match[3])), {})[match[2].upper()] = file
     found = [files for files in models.values() if path in (folder, *files.values())]
     if len(found) > 1:
         examples = (next(iter(files.values())).name for files in found)
@@ -43,6 +43,11 @@ def files_of(path: Path) -> dict[str, Path]:
             "model.C, or A.mtx, B.mtx and C.mtx."
         )
     return found[0]
+
+
+def _folded(ending: str) -> str:
+    """With the extension in lower case, so that A.MTX and B.mtx are one model."""
+    return re.sub(r"(?i)\.(?:mtx|mm|txt)$", lambda match: match[0].lower(), ending)
 
 
 def companions(path: Path) -> list[Path]:

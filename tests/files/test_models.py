@@ -187,3 +187,10 @@ def test_benchmark_files_agree_with_scipy(data_file, name):
         key: scipy.sparse.csc_array(stored[key]).toarray() for key in "ABCE" if key in stored
     }
     assert_matrices(read_model(path), expected)
+
+
+def test_the_case_of_an_extension_does_not_divide_a_model(write):
+    banner = "%%MatrixMarket matrix array real general\n1 1\n"
+    write(banner + "3\n", "B.mtx")
+    model = read_model(write(banner + "-2\n", "A.MTX"))
+    assert (model.A.item(), model.B.item()) == (-2, 3)

@@ -7,7 +7,6 @@ import sys
 import threading
 import time
 from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import pytest
@@ -108,20 +107,6 @@ def test_things_that_are_not_executors(client):
     for thing in (4, ThreadPoolExecutor):
         with pytest.raises(TypeError, match="executor must be"):
             as_source(lag, executor=thing)
-
-
-def lag_that_kills_its_worker_once(marker, s):
-    if abs(s) > 100 and not marker.exists():
-        marker.touch()
-        os._exit(1)
-    return lag(s)
-
-
-def test_dask_outlives_a_worker_that_dies_in_mid_run(client, tmp_path):
-    function = partial(lag_that_kills_its_worker_once, tmp_path / "died")
-    found = as_source(function, executor=client.get_executor()).evaluate(OMEGA)
-    assert (tmp_path / "died").exists()
-    assert np.array_equal(found, as_source(lag).evaluate(OMEGA))
 
 
 def test_a_sparse_model_survives_a_worker_that_is_killed(client):

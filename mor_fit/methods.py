@@ -58,6 +58,8 @@ class Method:
         target = target[self._usable(target)]
         accepted = inspect.signature(self.fitter).parameters
         keywords: dict[str, Any] = {"rng": self.seed} if "rng" in accepted else {}
+        if "best" in accepted and self.fitter in METHODS.values():
+            keywords["best"] = True
         weights = target.fit_weights / target.fit_weights.max()
         if "weights" in accepted and np.any(weights != 1):
             entrywise = self.fitter in _ENTRYWISE_WEIGHTS and weights[0].size > 1

@@ -12,6 +12,7 @@ from mor_fit.exceptions import warn
 from mor_fit.files import read_source
 from mor_fit.pipeline import posing, report
 from mor_fit.pipeline.options import check_options
+from mor_fit.pipeline.plain import plain_model
 from mor_fit.pipeline.stable_or_not import solve
 from mor_fit.progress import Progress
 from mor_fit.result import Reduction
@@ -123,9 +124,10 @@ def reduce(
         )
         goal = posing.set_goal(problem, samples, options)
         with one_blas_thread():
+            plain = plain_model(problem, samples, goal, options, bar)
             for tighten in _TIGHTENINGS:
                 reference = posing.sample(problem, samples, goal, tighten)
-                solution, caveat = solve(problem, reference, goal, options, bar)
+                solution, caveat = solve(problem, reference, goal, options, bar, plain)
                 judged, borne_out = reference.audit(solution.system, solution.target)
                 if borne_out:
                     break

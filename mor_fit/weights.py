@@ -19,6 +19,7 @@ _NAMED = ("channels", "relative")
 _ZERO = 1e-14  # a channel this far under the largest is rounding
 _DEEPEST = 1e-10  # "relative" follows a channel down to 200 dB under its peak
 
+BAL = 1
 Curve = Callable[[RealArray], Array]
 
 
@@ -129,10 +130,10 @@ def _both_closed_loops(closed: ComplexArray, inner: ComplexArray, K: ComplexArra
     S = (I + GK)⁻¹ and Sᵢ = (I + KG)⁻¹. The second map is scaled to the peak of the first, so that
     both are kept equally accurate whatever the units of K.
     """
-    peak = largest_gain(closed @ K).max()
-    return np.concatenate(
-        [inner, inner @ K * (largest_gain(closed).max() / peak if peak else 0)], 2
-    )
+    peak = largest_gain(closed @ K).max() * BAL
+    both = [inner, inner @ K * (largest_gain(closed).max() / peak if peak else 0)]
+    # A square factor has the same singular values, and half the columns.
+    return np.linalg.qr(np.concatenate(both, axis=2).mT, mode="r").mT
 
 
 def _finite(values: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -20,12 +21,35 @@ _GROWTH = 1.6
 _CLOSE = 0.1  # of the error that the reduced model will have
 _STALLED = 0.85  # a higher degree that leaves this much of the error has found little
 _NOISY_CORRELATION = 0.5
+_PURE_NOISE = 0.15  # a correlation that leaves no room for missing dynamics
+_UNEXPLAINED = 0.1  # a remainder this large may be resonances too narrow to look correlated
+_SPARE_STATES = 100
 _ROUNDING_PLATEAU = 1e-6  # a fit that stalls below this relative error has met rounding
 _MUCH_BETTER = 1 / 3
 _HOPELESS = 0.5
 _DRIFT = 0.01  # a smooth remainder under this is an instrument's systematic error
 _DIMINISHING = 1.5  # on a smooth plateau, the last third of the error takes most of the states
 _ANCHOR = 30  # how far outside the samples the pole sits that lets a fit turn towards a pin
+
+
+@dataclass(frozen=True)
+class Rung:
+    """The fit at one degree. `unbiased` and `correlation` are as in `noise`."""
+
+    degree: int
+    model: CommonPoleModel
+    misfit: ComplexArray
+    error: float
+    unbiased: float
+    correlation: float
+    target: Target
+    stable: bool
+    order: int
+
+    @cached_property
+    def cuts(self) -> Truncations:
+        states = max(len(self.model.b), 2 * self.order + _SPARE_STATES)
+        return Truncations(compact(self.model, states), self.target, self.stable)
 
 
 @dataclass(frozen=True)
@@ -37,22 +61,18 @@ class CloseFit:
     """
 
     method: Method
-    cuts: Truncations
-    degree: int
-    error: float
+    rung: Rung
     sufficient: bool
     floor: float | None = None
     is_noise: bool = False
 
+    @property
+    def error(self) -> float:
+        return self.rung.error
 
-@dataclass(frozen=True)
-class _Rung:
-    degree: int
-    model: CommonPoleModel
-    misfit: ComplexArray
-    error: float
-    unbiased: float
-    correlation: float
+    @property
+    def cuts(self) -> Truncations:
+        return self.rung.cuts
 
 
 class CloseFitter:
@@ -73,7 +93,7 @@ class CloseFitter:
         for method in self.methods[1:]:
             if best.sufficient or best.error > 0.3 * self.target.size:
                 break
-            trial = self._rung(method, method.degree_for(best.degree, self.target), stable)
+            trial = self._rung(method, method.degree_for(best.rung.degree, self.target), stable)
             if trial.error < _MUCH_BETTER * best.error:
                 best = min(best, self._climb(method, stable), key=lambda fit: fit.error)
         return best
@@ -81,8 +101,7 @@ class CloseFitter:
     def _climb(self, method: Method, stable: bool) -> CloseFit:
         rungs = (self._rung(method, degree, stable) for degree in self._degrees(method))
         best, stalls = next(rungs), 0
-        cuts = self._cuts(best.model, stable)
-        while not (sufficient := self._close_enough(best.error, cuts)):
+        while not (sufficient := self._close_enough(best)):
             rung = next(rungs, None) if stalls <= self._patience(best) else None
             if rung is None:
                 break
@@ -90,24 +109,24 @@ class CloseFitter:
             stalled, overfit = (rung.unbiased > k * best.unbiased for k in (_STALLED, 1.05))
             stalls = stalls + 1 + overfit if stalled else 0
             if rung.unbiased < best.unbiased:
-                best, cuts = rung, self._cuts(rung.model, stable)
-        fit = CloseFit(method, cuts, best.degree, best.error, sufficient)
+                best = rung
+        fit = CloseFit(method, best, sufficient)
         return self._on_plateau(fit, best) if stalls and not sufficient else fit
 
-    def _patience(self, best: _Rung) -> float:
+    def _patience(self, best: Rung) -> float:
         """How many fruitless rungs to sit out. A delay, or a forest of modes, yields late."""
         if self.goal.tol is None or best.error < _ROUNDING_PLATEAU * self.target.size:
             return 0
         if self._is_white(best):
             return 1
-        return np.inf if best.unbiased > 0.1 * self._rms else 2
+        return np.inf if best.unbiased > _UNEXPLAINED * self._rms else 2
 
-    def _is_white(self, best: _Rung) -> bool:
+    def _is_white(self, best: Rung) -> bool:
         """On too few samples a delay's phase looks like noise, but its magnitude does not."""
-        delay = self._delayed and best.unbiased > 0.1 * self._rms
+        delay = self._delayed and best.unbiased > _UNEXPLAINED * self._rms
         return best.correlation < _NOISY_CORRELATION and not delay
 
-    def _on_plateau(self, fit: CloseFit, best: _Rung) -> CloseFit:
+    def _on_plateau(self, fit: CloseFit, best: Rung) -> CloseFit:
         if self._is_white(best):
             ceiling = noise.noise_ceiling(best.misfit, self.target, best.unbiased)
             return replace(fit, sufficient=True, floor=ceiling, is_noise=True)
@@ -116,12 +135,14 @@ class CloseFitter:
         drift = best.unbiased < _DRIFT * self._rms
         return replace(fit, floor=_DIMINISHING * best.unbiased, is_noise=drift)
 
-    def _close_enough(self, error: float, cuts: Truncations) -> bool:
-        if error <= 0.1 * ROUNDING * self.target.size:
+    def _close_enough(self, rung: Rung) -> bool:
+        if rung.error <= 0.1 * ROUNDING * self.target.size:
             return True
         if self.goal.tol is not None:
-            return error <= _CLOSE * self.goal.tol * self.target.size
-        return error <= _CLOSE * cuts.error(self.goal.order)
+            return rung.error <= _CLOSE * self.goal.tol * self.target.size
+        if rung.correlation < _PURE_NOISE and rung.unbiased < _UNEXPLAINED * self._rms:
+            return True
+        return rung.error <= _CLOSE * rung.cuts.error(self.goal.order)
 
     def _degrees(self, method: Method) -> Iterator[int]:
         order = self.goal.order
@@ -138,7 +159,7 @@ class CloseFitter:
             yield degree
             last, poles = degree, round(poles * _GROWTH)
 
-    def _rung(self, method: Method, degree: int, stable: bool) -> _Rung:
+    def _rung(self, method: Method, degree: int, stable: bool) -> Rung:
         target = self.target
         if (method.name, degree) not in self._poles:
             self._poles[method.name, degree] = poles_of(method.fit(target, degree), target)
@@ -148,11 +169,8 @@ class CloseFitter:
         unbiased = noise.unbiased_error(misfit, target, parameters)
         error = target.norm(misfit)
         self.bar.update("fitting", error=error / max(target.size, 1e-300))
-        return _Rung(degree, model, misfit, error, unbiased, noise.correlation(misfit, target))
-
-    def _cuts(self, model: CommonPoleModel, stable: bool) -> Truncations:
-        states = max(len(model.b), 2 * self.goal.order + 100)
-        return Truncations(compact(model, states), self.target, stable)
+        alike = noise.correlation(misfit, target)
+        return Rung(degree, model, misfit, error, unbiased, alike, target, stable, self.goal.order)
 
 
 def fit_common_poles(poles: ComplexArray, target: Target) -> tuple[CommonPoleModel, ComplexArray]:

@@ -87,8 +87,10 @@ def set_goal(problem: Problem, samples: Samples | None, options: Options) -> Goa
     return Goal(states, options.tol)
 
 
-def sample(problem: Problem, samples: Samples | None, goal: Goal, tighten: float) -> Reference:
-    """Where the source is evaluated: at the caller's frequencies, through its poles, or adaptively."""
+def sample(
+    problem: Problem, samples: Samples | None, goal: Goal, tighten: float = 1.0
+) -> Reference:
+    """Evaluate the source: at the caller's frequencies, through its poles, or adaptively."""
     timebase, source = problem.timebase, problem.plant.rest
     if samples is not None:
         return Fixed(problem, timebase.warp(samples.omega), samples.values)

@@ -26,7 +26,7 @@ class Reference(Protocol):
         """The target with the frequencies added where this model's error peaks."""
 
     def audit(self, system: Realization, target: Target) -> tuple[Target, bool]:
-        """The samples to judge this model on, and whether they bore out the ones it was fitted to."""
+        """The samples to judge this model on, and whether they bore out those it was fitted to."""
 
 
 class Fixed:

@@ -56,7 +56,7 @@ def assemble(
         method=solution.method,
         absolute_error=error,
         error=error / judged.size if judged.size else (np.inf if error else 0.0),
-        hankel_values=solution.hankel_values,
+        hankel_values=np.append(np.full(plant.kept_states, np.inf), solution.hankel_values),
         evaluations=plant.rest.evaluations,
         options=record,
     )

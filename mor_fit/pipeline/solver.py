@@ -13,7 +13,8 @@ from mor_fit.pipeline.method_alone import fit_alone
 from mor_fit.pipeline.references import Reference
 from mor_fit.rational.state_space import Realization
 from mor_fit.realization import refinement, resonances
-from mor_fit.realization.pins import least_order
+from mor_fit.realization.conditioning import well_conditioned
+from mor_fit.realization.pins import least_order, pinned
 from mor_fit.realization.target import ROUNDING, Target
 from mor_fit.realization.truncation import Truncations
 
@@ -39,11 +40,21 @@ class Solution:
 
 
 class Solver:
-    """Models of any order from one close fit, whose poles are either all stable or free."""
+    """Models of any order from one close fit, whose poles are either all stable or free.
+
+    `plain` is a model found without weights or band. It is one more start, so they never lose to it.
+    """
 
     def __init__(
-        self, reference: Reference, whole: Target, fitter: CloseFitter, refine: bool, stable: bool
+        self,
+        reference: Reference,
+        whole: Target,
+        fitter: CloseFitter,
+        refine: bool,
+        stable: bool,
+        plain: Realization | None = None,
     ) -> None:
+        self.plain = plain
         self.reference, self.whole, self.fitter = reference, whole, fitter
         self.refine, self.stable = refine, stable
         self.target, self.goal, self.bar = fitter.target, fitter.goal, fitter.bar
@@ -169,6 +180,8 @@ class Solver:
         starts = self.close.cuts.starts(order)
         if not (self.target.is_plain and self.target.peak):
             starts.append(self._alone(order).best(order))
+        if self.plain is not None and self.plain.order == order:
+            starts.append(pinned(self.plain, self.target.pins))
         return starts
 
     def _checked(self, draft: Solution, good_enough: float) -> Solution:
@@ -196,6 +209,7 @@ class Solver:
             system, target = draft.system, draft.target
             if not _covers_axis(target):
                 system = resonances.tamed(system, target, allowed)
+            system = well_conditioned(system, target)
         return Solution(system, target, draft.method, draft.hankel_values, at_noise)
 
     def _solution(self, system: Realization, target: Target, cuts: Truncations) -> Solution:

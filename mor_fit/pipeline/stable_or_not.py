@@ -11,6 +11,7 @@ from mor_fit.pipeline.references import Reference
 from mor_fit.pipeline.solver import Solution, Solver
 from mor_fit.progress import Progress
 from mor_fit.rational.state_space import Realization
+from mor_fit.realization.stability import is_stable
 
 _DEAR = 10  # how many times the error stability may cost
 _NO_MATTER = 1e-9  # a stable model this accurate needs no rival
@@ -20,15 +21,20 @@ _WORKING_SAMPLES = 4000
 
 
 def solve(
-    problem: Problem, reference: Reference, goal: Goal, options: Options, bar: Progress
+    problem: Problem,
+    reference: Reference,
+    goal: Goal,
+    options: Options,
+    bar: Progress,
+    plain: Realization | None = None,
 ) -> tuple[Solution, str | None]:
     """The model, and a warning about its stability if it needs one."""
     whole = reference.target()
     working = whole.thinned(max(_WORKING_SAMPLES, 20 * goal.order))
     fitter = CloseFitter(working, options.methods, goal, bar)
-    stable, free = (
-        Solver(reference, whole, fitter, options.refine, side) for side in (True, False)
-    )
+    plain_and_stable = plain if plain is not None and is_stable(plain) else None
+    stable = Solver(reference, whole, fitter, options.refine, True, plain_and_stable)
+    free = Solver(reference, whole, fitter, options.refine, False, plain)
     if options.stable is False:
         return free.solve(), None
     solution = stable.solve()
@@ -61,7 +67,11 @@ def _is_promising(free: Solver, solution: Solution) -> bool:
         return False
     if searching:
         fit = free.close.cuts
-        order = orders.fewest(lambda r: _DEAR * fit.error(r) < solution.error, 0, fit.fit.order)
+        tolerable = solution.error < _TOLERABLE * solution.target.size
+        most = min(fit.fit.order, order + order // 2 + _FEW if tolerable else free.goal.order)
+        if _DEAR * fit.error(most) > 3 * solution.error:
+            return False
+        order = orders.fewest(lambda r: _DEAR * fit.error(r) < solution.error, 0, most)
     cuts = free.cuts(order)
     return _is_credible(cuts.best(order), solution) and cuts.error(order) < solution.error
 

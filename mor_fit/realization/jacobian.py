@@ -5,6 +5,7 @@ import numpy as np
 from mor_fit.arrays import Array, ComplexArray, RealArray
 from mor_fit.realization.modal import Modal
 from mor_fit.realization.target import Pin, stacked
+from mor_fit.realization.weighting import Weighting
 
 
 def centred_fractions(
@@ -67,21 +68,16 @@ class Jacobian:
             by_pole = by_pole + np.einsum("iaj,aj->ij", through_b, model.c.conj()) * second
         return self._packed(by_c, by_b, by_pole, probes.real)
 
-    def gram(self, weights: RealArray) -> RealArray:
-        """JᵀW²J for entrywise weights, (N, p, m) or (N, 1, 1)."""
-        model, r = self.model, self.model.order
-        (p, m), states = model.D.shape, np.arange(r)
+    def gram(self, weighting: Weighting) -> RealArray:
+        """JᵀWᴴWJ."""
+        if weighting.mixes_channels:
+            return self._mixed_gram(weighting)
+        if weighting.entries[0].size == 1:
+            return self._shared_gram(self._basis_gram(weighting.entries[:, 0, 0]))
         total = np.zeros((self.size, self.size))
-        mix = np.zeros((2 * r + 1, 3 * r + 1))
-        mix[-1, -1] = 1
-        shared = self._basis_gram(weights[:, 0, 0])
-        for a, b in np.ndindex(p, m):
-            inner = shared if weights[0].size == 1 else self._basis_gram(weights[:, a, b])
-            mix[:r, :r] = model.multiplier(model.b[b])
-            mix[:r, r : 2 * r] = model.multiplier(model.c[a])
-            mix[r:-1, 2 * r : -1] = model.multiplier(model.c[a] * model.b[b])
-            blocks = r * np.array([[a], [p + b], [p + m]]) + states
-            where = np.append(blocks, (p + m + 1) * r + a * m + b)
+        for a, b in np.ndindex(self.model.D.shape):
+            where, mix = self._entry(a, b)
+            inner = self._basis_gram(weighting.entries[:, a, b])
             total[where[:, None], where] += mix.T @ inner @ mix
         return total
 
@@ -101,6 +97,64 @@ class Jacobian:
             energy[..., -1],
         )
         return np.sqrt(squares)
+
+    def _entry(self, a: int, b: int) -> tuple[Array, RealArray]:
+        """The parameters that move this entry, and its derivatives by them, in the basis."""
+        model, r = self.model, self.model.order
+        p, m = model.D.shape
+        mix = np.zeros((2 * r + 1, 3 * r + 1))
+        mix[:r, :r] = model.multiplier(model.b[b])
+        mix[:r, r : 2 * r] = model.multiplier(model.c[a])
+        mix[r:-1, 2 * r : -1] = model.multiplier(model.c[a] * model.b[b])
+        mix[-1, -1] = 1
+        blocks = r * np.array([[a], [p + b], [p + m]]) + np.arange(r)
+        return np.append(blocks, (p + m + 1) * r + a * m + b), mix
+
+    def _mixed_gram(self, weighting: Weighting) -> RealArray:
+        """A weighting that mixes channels couples each pair of entries."""
+        p, m = self.model.D.shape
+        entries = [self._entry(a, b) for a, b in np.ndindex(p, m)]
+        plain = np.ascontiguousarray(self.basis.T).view(float)
+        half = np.zeros((self.size, self.size))
+        for k, (where, mix) in enumerate(entries):
+            unit = np.eye(1, p * m, k).reshape(1, p, m)
+            couplings = weighting.adjoint(weighting(unit)).reshape(-1, p * m)
+            couplings[:, k] /= 2
+            columns = np.zeros((self.size, len(plain)))
+            for coupling, (rows, other) in zip(couplings.T[k:], entries[k:], strict=True):
+                weighted = (plain.view(complex) * coupling).view(float)
+                columns[rows] += other.T @ (plain @ weighted.T)
+            half[:, where] += columns @ mix
+        return half + half.T
+
+    def _shared_gram(self, inner: RealArray) -> RealArray:
+        """With one weight for all entries, the sums over outputs and over inputs separate."""
+        model, r = self.model, self.model.order
+        p, m = model.D.shape
+        by_c, by_b = (np.stack([model.multiplier(z) for z in side]) for side in (model.b, model.c))
+        first, cross, second = inner[:r, :r], inner[:r, r:-1], inner[r:-1, r:-1]
+
+        def summed(multipliers: RealArray, block: RealArray) -> RealArray:
+            return multipliers.reshape(-1, r).T @ (block @ multipliers).reshape(-1, r)
+
+        total = np.zeros((self.size, self.size))
+        c, b = slice(0, p * r), slice(p * r, (p + m) * r)
+        poles, D = slice(b.stop, b.stop + r), slice(b.stop + r, None)
+        both = (by_c.mT @ first).reshape(-1, r) @ by_b.transpose(1, 0, 2).reshape(r, -1)
+        total[c, b] = both.reshape(m, r, p, r).transpose(2, 1, 0, 3).reshape(p * r, m * r)
+        total[c, poles] = (summed(by_c, cross) @ by_b).reshape(-1, r)
+        total[b, poles] = (summed(by_b, cross) @ by_c).reshape(-1, r)
+        total[c, D] = np.kron(np.eye(p), (inner[-1, :r] @ by_c).T)
+        total[b, D] = np.einsum("ak,bd->bkad", inner[-1, :r] @ by_b, np.eye(m)).reshape(m * r, -1)
+        total[poles, D] = ((inner[-1, r:-1] @ by_c) @ by_b).reshape(-1, r).T
+        total += total.T
+        for side, multipliers in ((c, by_c), (b, by_b)):
+            block = summed(multipliers, first)
+            for start in range(side.start, side.stop, r):
+                total[start : start + r, start : start + r] = block
+        total[poles, poles] = summed(by_b, summed(by_c, second))
+        total[D, D] = inner[-1, -1] * np.eye(p * m)
+        return total
 
     def _basis_gram(self, weights: RealArray) -> RealArray:
         weighted = stacked(weights[:, None] * self.basis)

@@ -8,7 +8,6 @@ import numpy as np
 from mor_fit.arrays import Array, ComplexArray, RealArray
 from mor_fit.realization.jacobian import Jacobian
 from mor_fit.realization.target import Target, squared_sizes
-from mor_fit.realization.weighting import Weighting
 
 _ROW_ENTRIES = 2**19  # of the Jacobian, held at once
 _IDLE = 1e-5  # a singular value with this share of the largest one's pull is passed over
@@ -38,7 +37,7 @@ class RootSumOfSquares:
     def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
         weighting = self.target.weighting.times(self.target.root_shares)
         gradient = jacobian.gradient(weighting.adjoint(weighting(misfit)))
-        return gradient, _gram(jacobian, weighting)
+        return gradient, jacobian.gram(weighting)
 
 
 @dataclass(frozen=True)
@@ -75,7 +74,7 @@ class SoftPeak:
 
         spread = np.full(len(misfit), _BALLAST / len(misfit))
         spread[active] += pulls[:, 0]
-        hessian = _gram(jacobian, weighting.times(np.sqrt(spread)))
+        hessian = jacobian.gram(weighting.times(np.sqrt(spread)))
         local, probes = _sharp_directions(U, sigma, Vh, q, max(1000, 2 * jacobian.size))
         sharp = active[local]
         probes = weighting[sharp].adjoint(probes)
@@ -134,23 +133,6 @@ def _sharp_directions(
     roots = np.sqrt(extra[j, pair] / 2)[:, None, None]
     probes = [own, roots * (forward + backward), 1j * roots * (forward - backward)]
     return np.concatenate([i, j, j]), np.concatenate(probes)
-
-
-def _gram(jacobian: Jacobian, weighting: Weighting) -> RealArray:
-    """JᵀWᴴWJ. A weighting that mixes channels leaves no structure, so its rows are formed."""
-    if weighting.left is None or weighting.right is None:
-        return jacobian.gram(weighting.entries)
-    total = np.zeros((jacobian.size, jacobian.size))
-    shape = (len(weighting.left), weighting.left.shape[1], weighting.right.shape[2])
-    entries = np.broadcast_to(weighting.entries, shape)
-    indices = np.nonzero(entries)
-    for rows in _blocks(len(indices[0]), 2 * jacobian.size):
-        i, a, b = (index[rows] for index in indices)
-        left, right = entries[i, a, b, None] * weighting.left[i, a], weighting.right[i, :, b]
-        probes = (left[:, :, None] * right[:, None, :]).conj()
-        block = jacobian.rows(np.tile(i, 2), np.concatenate([probes, 1j * probes]))
-        total += block.T @ block
-    return total
 
 
 def _blocks(rows: int, width: int) -> list[slice]:

@@ -12,6 +12,8 @@ from mor_fit.rational.state_space import Realization
 _EIGENVALUE_ROUNDING = 20 * np.finfo(float).eps  # relative to the norm of A
 _NO_COUPLING = 1e-11  # relative to the norm of the whole matrix
 _LARGEST_RING = 24
+_APART = 1e-3  # an integrator is this much nearer its place than any other pole is
+_WORST_CONDITION = 1e9
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,7 @@ def split_unstable(
     rounding = _EIGENVALUE_ROUNDING * max(np.abs(scaled.A).sum(axis=0).max(initial=0), discrete)
     if poles is None:
         poles = np.linalg.eigvals(scaled.A)
+    rounding = _integrator_rounding(scaled.A, poles - discrete, discrete, rounding)
     if np.all(_excess(poles, discrete) < -rounding):
         return Split(system, Realization.static(np.zeros_like(system.D)), np.zeros(0, complex))
     schur = schur_form(scaled)
@@ -69,6 +72,27 @@ def decouple(schur: Realization, chosen: Array) -> tuple[Realization, Realizatio
     X = X / scale
     first = Realization(T[:k, :k], B[:k] - X @ B[k:], C[:, :k], schur.D)
     return first, Realization(T[k:, k:], B[k:], C[:, :k] @ X + C[:, k:], nothing)
+
+
+def _integrator_rounding(
+    A: RealArray, offsets: ComplexArray, discrete: bool, rounding: float
+) -> float:
+    """The rounding, raised if that explains how far a cluster of poles is from being integrators.
+
+    Poles move by the rounding times their condition, which is large for a discrete transfer
+    function, whose poles crowd round 1. `offsets` are the poles less an integrator's.
+    """
+    offsets = offsets[np.argsort(np.abs(offsets))][: _LARGEST_RING + 1]
+    for count in range(len(offsets) - 1, 0, -1):
+        gap, centre = abs(offsets[count]), abs(offsets[:count].mean())
+        apart = abs(offsets[count - 1]) < 0.1 * gap
+        if apart and centre < min(_APART * gap, rounding * _WORST_CONDITION):
+            T, Z = scipy.linalg.schur(A, output="complex")
+            chosen = np.abs(np.diag(T) - discrete) < gap / 2
+            reciprocal = lapack.ztrsen(chosen, T, Z, job="E", lwork=2 * count * len(A))[4]
+            if centre * reciprocal <= rounding:
+                return max(rounding, min(rounding / reciprocal, _APART * gap))
+    return rounding
 
 
 def _excess(poles: ComplexArray, discrete: bool) -> RealArray:
@@ -114,7 +138,7 @@ def _minimal(part: Realization, whole: Realization) -> tuple[Realization, Comple
 
 
 def _reachable(part: Realization, size_a: float, size_b: float) -> tuple[Realization, ComplexArray]:
-    """The orthogonal staircase. Ranks are judged against the whole system, whose rounding it has."""
+    """The orthogonal staircase. Ranks are judged by the rounding of the whole system."""
     A, B, C, D = part
     basis, rest = np.zeros((len(A), 0)), np.eye(len(A))
     block, floor = B, _NO_COUPLING * size_b

@@ -40,7 +40,7 @@ _PLANS = {"sparse": _Plan(3, 0.2, 1), "callable": _Plan(10, 0.3, 2)}
 
 @dataclass(frozen=True)
 class Surrogate:
-    """The samples taken, and the last two fits of them, which stand in for the source if `confirmed`."""
+    """The samples and the last two fits of them, which stand in for the source if `confirmed`."""
 
     nu: RealArray
     values: ComplexArray

@@ -1,7 +1,8 @@
 """Choosing the examples, and printing our figures beside the published ones."""
 
 import argparse
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from pathlib import Path
 
 from benchmarks_slicot.paper import experiments, published
 from benchmarks_slicot.paper.examples import EXAMPLES, Example
@@ -12,7 +13,7 @@ _KEYS = {name.lower().replace(" ", "-"): name for name in METHODS}
 _NAME_WIDTH = max(map(len, METHODS))
 _HIGHEST_ORDER = 90  # the published orders go up to 86
 # The paper has no table for these, and its text speaks of these orders.
-_OTHER_DEGREES = {"toy-symmetric": (5, 6), "toy-nonsymmetric": (5, 8), "noisy-scalar": (2, 5)}
+_OTHER_DEGREES = {"toy-symmetric": (5, 6, 8), "toy-nonsymmetric": (5, 8), "noisy-scalar": (2, 5)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -35,31 +36,40 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="paper.png",
         help="where to write the curves (default: paper.png)",
     )
+    parser.add_argument(
+        "--no-plot", action="store_true", help="skip the curves, which take most of the time"
+    )
 
 
 def run(args: argparse.Namespace) -> int:
     """Print the tables as Markdown, and draw the curves."""
-    from benchmarks_slicot.paper.plot import draw
-
     if args.seeds < 1:
         raise ValueError(f"--seeds must be at least 1, not {args.seeds}.")
     methods = {_KEYS[key]: METHODS[_KEYS[key]] for key in chosen(args.methods, _KEYS, "method")}
     # All are loaded first, so that a missing file is reported before the work.
     examples = {name: EXAMPLES[name]() for name in chosen(args.examples, EXAMPLES, "paper example")}
-    curves = {}
     for name, example in examples.items():
         print(f"## {example.title[0].upper()}{example.title[1:]}")
         _print_errors(name, example, methods, args.seeds)
         if name == "overhead-line":
             _print_orders(example, methods, args.seeds)
         print(flush=True)
-        curves[example.title] = {
-            label: experiments.curve(example, method, args.seeds)
-            for label, method in methods.items()
-        }
-    draw(curves, args.plot)
-    print(f"The curves are in {args.plot}.")
+    if not args.no_plot:
+        _draw(examples.values(), methods, args.seeds, args.plot)
     return 0
+
+
+def _draw(
+    examples: Iterable[Example], methods: Mapping[str, Method], seeds: int, path: Path
+) -> None:
+    from benchmarks_slicot.paper.plot import draw
+
+    print(f"Drawing the curves to {path}.", flush=True)
+    curves = {
+        example.title: {name: experiments.curve(example, m, seeds) for name, m in methods.items()}
+        for example in examples
+    }
+    draw(curves, path)
 
 
 def _print_errors(name: str, example: Example, methods: Mapping[str, Method], seeds: int) -> None:

@@ -1,7 +1,7 @@
 """The six methods with the paper's settings, and what is measured of them."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ from benchmarks_slicot.paper.examples import Example
 from mor_fit import rational
 
 SEEDS = 11
-_TIMED_RUNS = 3
+_TIMED_RUNS = 7
 _EVALUATION_POINTS = 1000
 _EVERY_ORDER = 20  # beyond this a curve has a point at every fifth order
 
@@ -23,15 +23,16 @@ class Method(NamedTuple):
     fitter: Callable[..., rational.RationalFit]
     states_per_order: Callable[[int, int], int] = min
     random: bool = False
+    stepwise: bool = False  # one run passes through every lower order
 
 
 METHODS = {
-    "block-AAA": Method(rational.block_aaa, lambda p, m: p),
-    "set-valued AAA": Method(partial(rational.set_valued_aaa, scale=True)),
+    "block-AAA": Method(rational.block_aaa, lambda p, m: p, stepwise=True),
+    "set-valued AAA": Method(partial(rational.set_valued_aaa, scale=True), stepwise=True),
     "RKFIT": Method(partial(rational.rkfit, iterations=10, stagnation=0)),
     "VF": Method(partial(rational.vector_fit, iterations=10, stagnation=0)),
     "Loewner": Method(partial(rational.loewner, tangential=True), lambda p, m: 1, random=True),
-    "surrogate AAA": Method(rational.surrogate_aaa, random=True),
+    "surrogate AAA": Method(rational.surrogate_aaa, random=True, stepwise=True),
 }
 
 
@@ -46,9 +47,24 @@ class Curve(NamedTuple):
 def rmse(example: Example, method: Method, order: int, seeds: int = SEEDS) -> float:
     """The paper's RMSE. For a method that draws random vectors, the median over the seeds."""
     points, values = example.points, example.values
-    draws = [{"rng": seed} for seed in range(seeds)] if method.random else [{}]
-    fits = (method.fitter(points, values, order, **draw) for draw in draws)
+    fits = _fits(example, method, order, seeds)
     return float(np.median([measures.rmse(values, fit(points)) for fit in fits]))
+
+
+def _fits(example: Example, method: Method, order: int, seeds: int) -> list[rational.RationalFit]:
+    draws = [{"rng": seed} for seed in range(seeds)] if method.random else [{}]
+    return [method.fitter(example.points, example.values, order, **draw) for draw in draws]
+
+
+def _rmses(example: Example, method: Method, orders: Sequence[int], seeds: int) -> Iterator[float]:
+    """The `rmse` at each of these rising orders."""
+    if not method.stepwise:
+        return (rmse(example, method, order, seeds) for order in orders)
+    runs = [
+        [fit.errors[d] if d < len(fit.errors) else fit.error for d in orders]
+        for fit in _fits(example, method, orders[-1], seeds)
+    ]
+    return iter(np.median(runs, axis=0) * measures.rmse(example.values, 0 * example.values))
 
 
 def seconds(example: Example, method: Method, order: int) -> tuple[float, float]:
@@ -72,9 +88,7 @@ def curve(example: Example, method: Method, seeds: int = SEEDS) -> Curve:
     """The RMSE from order 0 to the highest in the paper's figure."""
     orders = [d for d in range(example.highest_order + 1) if d <= _EVERY_ORDER or d % 5 == 0]
     cost = method.states_per_order(*example.values.shape[1:])
-    return Curve(
-        orders, [cost * d for d in orders], [rmse(example, method, d, seeds) for d in orders]
-    )
+    return Curve(orders, [cost * d for d in orders], list(_rmses(example, method, orders, seeds)))
 
 
 def orders_needed(
@@ -82,6 +96,8 @@ def orders_needed(
 ) -> list[int | None]:
     """The lowest order whose RMSE is within each tolerance, or None if that is over `highest`."""
     errors: list[float] = []
-    while len(errors) <= highest and min(errors, default=np.inf) > min(tolerances):
-        errors.append(rmse(example, method, len(errors), seeds))
+    for error in _rmses(example, method, range(highest + 1), seeds):
+        errors.append(error)
+        if error <= min(tolerances):
+            break
     return [next((d for d, e in enumerate(errors) if e <= tol), None) for tol in tolerances]

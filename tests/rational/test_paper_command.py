@@ -22,12 +22,18 @@ def test_prints_the_published_figures_beside_ours(capsys):
 
 
 def test_examples_made_from_formulas_need_no_data(capsys):
-    toy, _, noisy = run(capsys, "paper toy-symmetric toy-nonsymmetric noisy-scalar --seeds 1")
-    assert len(toy) == len(noisy) == 12
+    toy, noisy = run(capsys, "paper toy-symmetric noisy-scalar --seeds 1")
+    assert (len(toy), len(noisy)) == (18, 12)
     exact = {(row["method"], row["d"]) for row in toy if float(row["RMSE"]) < 1e-10}
     assert {("block-AAA", "5"), ("VF", "6")} <= exact
     assert ("VF", "5") not in exact
     assert matplotlib.image.imread("paper.png").std() > 0
+
+
+def test_the_curves_can_be_skipped(capsys, tmp_path):
+    (rows,) = run(capsys, "paper buckling --methods vf --no-plot")
+    assert [row["published"] for row in rows] == ["1.476e-06", "1.162e-11"]
+    assert list(tmp_path.iterdir()) == []
 
 
 @pytest.mark.parametrize(

@@ -121,9 +121,14 @@ def scipy_aaa(points: Array, values: Array, terms: int) -> Callable[[Array], Arr
         return AAA(points, values, rtol=0, max_terms=terms, clean_up=False)
 
 
-def plain_block_aaa(points: Array, values: Array, degree: int) -> Callable[[Array], Array]:
-    """Block-AAA as Gosea and Güttel state it: one SVD of the block Loewner matrix at each step."""
-    p = values.shape[1]
+def plain_block_aaa(
+    points: Array, values: Array, degree: int, best: bool = False
+) -> Callable[[Array], Array]:
+    """Block-AAA as Gosea and Güttel state it: one SVD of the block Loewner matrix at each step.
+
+    It returns the last step, or with `best` the one with the least RMSE.
+    """
+    p, steps = values.shape[1], []
     free = np.ones(len(points), bool)
     errors = np.linalg.norm(values - values.mean(axis=0), axis=(1, 2))
     for _ in range(degree + 1):
@@ -136,7 +141,8 @@ def plain_block_aaa(points: Array, values: Array, degree: int) -> Callable[[Arra
         weights = trailing.conj().reshape(p, len(nodes), p).transpose(1, 0, 2)
         fit = _matrix_barycentric(nodes, data, weights)
         errors = np.linalg.norm(values[free] - fit(points[free]), axis=(1, 2))
-    return fit
+        steps.append((np.linalg.norm(errors), fit))
+    return min(steps, key=lambda step: step[0])[1] if best else fit
 
 
 def _matrix_barycentric(nodes: Array, data: Array, weights: Array) -> Callable[[Array], Array]:

@@ -82,9 +82,11 @@ def skrf_fit(data: Data, poles: int) -> Job:
 
 
 def block_aaa(fitter: Callable[..., Any], count: int, degree: int) -> Job:
+    """Each side returns its best step: at a high degree, rounding decides the last one's error."""
     omega, values = iss(count)
     return Job(
-        lambda: fitter(1j * omega, values, degree), _rmse(values, lambda fit: fit(1j * omega))
+        lambda: fitter(1j * omega, values, degree, best=True),
+        _rmse(values, lambda fit: fit(1j * omega)),
     )
 
 

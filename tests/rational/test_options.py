@@ -52,10 +52,11 @@ def test_aaa_refuses_matrices():
 
 
 @pytest.mark.parametrize("shape", [(2, 2), (2, 3), (3, 2)], ids=str)
-def test_block_aaa_agrees_with_one_svd_a_step(shape):
-    values = delayed(AXIS, shape)
+@pytest.mark.parametrize("best", [False, True])
+def test_block_aaa_agrees_with_one_svd_a_step(shape, best):
+    values = delayed(AXIS, shape) + noise((len(AXIS), *shape), 0.1 * best)
     ours, plain = (
-        fitter(AXIS, values, 6) for fitter in (rational.block_aaa, peers.plain_block_aaa)
+        fitter(AXIS, values, 6, best=best) for fitter in (rational.block_aaa, peers.plain_block_aaa)
     )
     assert relative(ours(BETWEEN), plain(BETWEEN)) < 1e-8
 

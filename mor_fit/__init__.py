@@ -3,16 +3,20 @@
 The names here and in `mor_fit.rational` are the public interface. All else is private.
 """
 
-from mor_fit import rational
-from mor_fit.comparison import compare
-from mor_fit.exceptions import DesignError, FitWarning
-from mor_fit.files import read_model, read_response
-from mor_fit.loop import check_loop, design_loop
-from mor_fit.plots import bode_plot
-from mor_fit.reduction import reduce
-from mor_fit.result import Reduction, load
-from mor_fit.sampling.descriptor import Descriptor
-from mor_fit.sampling.response import frequency_response
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from mor_fit import rational
+    from mor_fit.comparison import compare
+    from mor_fit.exceptions import DesignError, FitWarning
+    from mor_fit.files import read_model, read_response
+    from mor_fit.loop import check_loop, design_loop
+    from mor_fit.plots import bode_plot
+    from mor_fit.reduction import reduce
+    from mor_fit.result import Reduction, load
+    from mor_fit.sampling.descriptor import Descriptor
+    from mor_fit.sampling.response import frequency_response
 
 __all__ = [
     "Descriptor",
@@ -30,3 +34,33 @@ __all__ = [
     "read_response",
     "reduce",
 ]
+
+# Each name is imported when it is first used, so that importing the package costs nothing.
+_HOMES = {
+    "Descriptor": "mor_fit.sampling.descriptor",
+    "DesignError": "mor_fit.exceptions",
+    "FitWarning": "mor_fit.exceptions",
+    "Reduction": "mor_fit.result",
+    "bode_plot": "mor_fit.plots",
+    "check_loop": "mor_fit.loop",
+    "compare": "mor_fit.comparison",
+    "design_loop": "mor_fit.loop",
+    "frequency_response": "mor_fit.sampling.response",
+    "load": "mor_fit.result",
+    "read_model": "mor_fit.files",
+    "read_response": "mor_fit.files",
+    "reduce": "mor_fit.reduction",
+}
+
+
+def __getattr__(name: str) -> _typing.Any:
+    if name == "rational":
+        return _importlib.import_module("mor_fit.rational")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mor_fit' has no attribute {name!r}")
+    globals()[name] = getattr(_importlib.import_module(_HOMES[name]), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

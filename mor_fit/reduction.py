@@ -12,15 +12,11 @@ from mor_fit.exceptions import warn
 from mor_fit.files import read_source
 from mor_fit.pipeline import posing, report
 from mor_fit.pipeline.options import check_options
-from mor_fit.pipeline.plain import plain_model
-from mor_fit.pipeline.stable_or_not import solve
+from mor_fit.pipeline.search import Search
 from mor_fit.progress import Progress
 from mor_fit.result import Reduction
 from mor_fit.sampling.sources import as_source
 from mor_fit.threads import one_blas_thread
-
-# If the source surprises the surrogate that a model was fitted to, it is sampled more closely.
-_TIGHTENINGS = (1.0, 0.1, 0.01)
 
 
 def reduce(
@@ -124,13 +120,7 @@ def reduce(
         )
         goal = posing.set_goal(problem, samples, options)
         with one_blas_thread():
-            plain = plain_model(problem, samples, goal, options, bar)
-            for tighten in _TIGHTENINGS:
-                reference = posing.sample(problem, samples, goal, tighten)
-                solution, caveat = solve(problem, reference, goal, options, bar, plain)
-                judged, borne_out = reference.audit(solution.system, solution.target)
-                if borne_out:
-                    break
+            outcome = Search(samples, goal, options, bar).run(problem)
 
     record = {
         "order": options.order,
@@ -142,13 +132,14 @@ def reduce(
         "weight": _describe(weight),
         "loop": _describe(loop),
         "match_dc": options.match_dc,
-        "feedthrough": _describe(feedthrough),
+        "feedthrough": np.asarray(feedthrough).tolist(),
         "band": None if band is None else list(problem.band),
+        "rng": int(rng) if isinstance(rng, int | np.integer) else _describe(rng),
     }
-    result = report.assemble(problem, solution, judged, samples, record)
-    if caveat:
+    result = report.assemble(problem, outcome.solution, outcome.judged, samples, record)
+    for caveat in outcome.caveats:
         warn(caveat)
-    report.warn_of_doubts(result, problem, goal, solution, fixed=samples is not None)
+    report.warn_of_doubts(result, problem, goal, outcome.solution, fixed=samples is not None)
     return result
 
 

@@ -33,7 +33,8 @@ class Reduction:
     error : float
         `absolute_error` over ‖W G‖.
     hankel_values : numpy.ndarray
-        Hankel singular values of the close fit: what each further state would buy.
+        Hankel singular values of the close fit: what each further state would buy. Each pole
+        that is kept exactly has an infinite one, so that entry `order` is always the next state's.
     evaluations : int
         At how many frequencies the source was evaluated.
     options : dict

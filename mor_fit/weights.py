@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import control
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 
 from mor_fit.arrays import Array, ComplexArray, RealArray
 from mor_fit.gains import largest_gain
+from mor_fit.rational.state_space import Realization
 from mor_fit.realization.weighting import Weighting
 from mor_fit.sampling.arguments import numeric_array
 from mor_fit.sampling.descriptor import Descriptor
@@ -19,8 +20,10 @@ _NAMED = ("channels", "relative")
 _ZERO = 1e-14  # a channel this far under the largest is rounding
 _DEEPEST = 1e-10  # "relative" follows a channel down to 200 dB under its peak
 
-BAL = 1
+_TRACKING = 5  # how many times as much T counts as S G, where tracking is the aim
+
 Curve = Callable[[RealArray], Array]
+Aim = Literal["both", "tracking", "stability"]
 
 
 @dataclass(frozen=True)
@@ -34,7 +37,13 @@ class Weights:
     entries: Curve | None = None
     sides: tuple[Curve, Curve] | None = None
     loop: Curve | None = None
+    loop_system: Realization | None = None
+    aim: Aim = "both"
     poles: tuple[complex, ...] = ()
+
+    @property
+    def is_loop_alone(self) -> bool:
+        return self.loop is not None and not (self.named or self.entries or self.sides)
 
     def at(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> Weighting:
         """The weighting of samples of a source, `whole`, of which `part` is being reduced.
@@ -46,21 +55,20 @@ class Weights:
             if self.loop is not None:
                 G, K = _finite(whole), _finite(self.loop(omega))
                 outer, inner = _sensitivity(G @ K), _sensitivity(K @ G)
+                if self.aim == "stability":  # by small gain, the loop is stable if ‖E Sᵢ K‖ < 1
+                    identity = np.broadcast_to(np.eye(len(G[0])), outer.shape)
+                    return _two_sided(np.ones((len(omega), 1, 1)), identity, inner @ K)
                 part = whole = outer @ G  # the caller's weight is on the closed loop
                 if left is not None:
                     left, right = left @ outer, inner @ right
-                elif self.named or self.entries:
-                    left, right = outer, inner
+                elif self.is_loop_alone:
+                    left, right = outer, _both_closed_loops(whole, inner, K, self.aim)
                 else:
-                    left, right = outer, _both_closed_loops(whole, inner, K)
+                    left, right = outer, inner
             entries = _finite(self._entries(omega, part, whole))
         if left is None or right is None:
             return Weighting(entries)
-        left, right = _finite(left), _finite(right)
-        if whole[0].size == 1:
-            gains = np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=2)
-            return Weighting(entries * gains[:, None])
-        return Weighting(entries, left, right)
+        return _two_sided(entries, left, right)
 
     def _entries(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> RealArray:
         if self.named == "channels":
@@ -75,30 +83,7 @@ class Weights:
 
 def check_weights(weight: Any, loop: Any, source: Source, omega: RealArray | None) -> Weights:
     """`omega` lists the caller's samples in the caller's order, if the samples are fixed."""
-    p, m = source.shape
-    poles: list[complex] = []
-
-    def curve(system: Any, argument: str, rows: int | None, columns: int | None) -> Curve:
-        other = _as_system(system, source, argument)
-        if rows not in (None, other.shape[0]) or columns not in (None, other.shape[1]):
-            raise ValueError(
-                f"{argument} has {other.shape[0]} outputs and {other.shape[1]} inputs, but with a "
-                f"source of {p} × {m} it needs {rows or 'any'} × {columns or 'any'}. "
-                "A weight is one SISO system, or a pair (output side, input side)."
-            )
-        if other.resolvent is not None:
-            poles.extend(other.resolvent.poles)
-        return _curve_of(other, argument)
-
-    def side(system: Any, argument: str, rows: int | None, columns: int | None) -> Curve:
-        eye = np.eye(rows or columns or 1)
-        if system is None:
-            return lambda omega: np.broadcast_to(eye, (len(omega), *eye.shape))
-        if _as_system(system, source, argument).shape == (1, 1):
-            gain = curve(system, argument, 1, 1)
-            return lambda omega: gain(omega) * eye
-        return curve(system, argument, rows, columns)
-
+    (p, m), systems = source.shape, _Systems(source)
     found: dict[str, Any] = {}
     if isinstance(weight, str):
         if weight not in _NAMED:
@@ -107,33 +92,83 @@ def check_weights(weight: Any, loop: Any, source: Source, omega: RealArray | Non
     elif isinstance(weight, xr.DataArray):
         found["entries"] = _labelled_curve(weight, source)
     elif _is_system(weight):
-        found["entries"] = curve(weight, "weight", 1, 1)
+        found["entries"] = systems.curve(weight, "weight", 1, 1)
     elif _is_pair(weight):
         found["sides"] = (
-            side(weight[0], "weight[0]", None, p),
-            side(weight[1], "weight[1]", m, None),
+            systems.side(weight[0], "weight[0]", None, p),
+            systems.side(weight[1], "weight[1]", m, None),
         )
     elif weight is not None:
         found["entries"] = _array_curve(weight, source, omega)
     if loop is not None:
-        found["loop"] = curve(loop, "loop", m, p)
-    return Weights(**found, poles=tuple(poles))
+        other = _as_system(loop, source, "loop")
+        found["loop"] = systems.curve(other, "loop", m, p)
+        found["loop_system"] = None if other.improper else other.dense
+    return Weights(**found, poles=tuple(systems.poles))
+
+
+class _Systems:
+    """Turns the systems that go with a source into curves, and collects their poles."""
+
+    def __init__(self, source: Source) -> None:
+        self.source = source
+        self.poles: list[complex] = []
+
+    def curve(self, system: Any, argument: str, rows: int | None, columns: int | None) -> Curve:
+        other, (p, m) = _as_system(system, self.source, argument), self.source.shape
+        if rows not in (None, other.shape[0]) or columns not in (None, other.shape[1]):
+            cure = "A weight is one SISO system, or a pair (output side, input side)."
+            if argument == "loop":
+                cure = "It reads the source's outputs and drives its inputs."
+            raise ValueError(
+                f"{argument} has {other.shape[0]} outputs and {other.shape[1]} inputs, but with a "
+                f"source of {p} × {m} it needs {rows or 'any'} × {columns or 'any'}. {cure}"
+            )
+        if other.resolvent is not None:
+            self.poles.extend(other.resolvent.poles)
+        return _curve_of(other, argument)
+
+    def side(self, system: Any, argument: str, rows: int | None, columns: int | None) -> Curve:
+        """One of a pair: nothing, a SISO system for every channel, or a matrix of them."""
+        eye = np.eye(rows or columns or 1)
+        if system is None:
+            return lambda omega: np.broadcast_to(eye, (len(omega), *eye.shape))
+        if _as_system(system, self.source, argument).shape == (1, 1):
+            gain = self.curve(system, argument, 1, 1)
+            return lambda omega: gain(omega) * eye
+        return self.curve(system, argument, rows, columns)
 
 
 def _sensitivity(open_loop: ComplexArray) -> ComplexArray:
     return np.linalg.pinv(np.eye(open_loop.shape[1]) + open_loop, rtol=1e-18)
 
 
-def _both_closed_loops(closed: ComplexArray, inner: ComplexArray, K: ComplexArray) -> ComplexArray:
-    """To first order, an error E in G moves S G by S E Sᵢ, and T = S G K by S E Sᵢ K.
+def closed_loops(G: ComplexArray, K: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """S G and T = S G K, where S = (I + GK)⁻¹."""
+    closed = _sensitivity(_finite(G @ K)) @ G
+    return closed, closed @ K
 
-    S = (I + GK)⁻¹ and Sᵢ = (I + KG)⁻¹. The second map is scaled to the peak of the first, so that
-    both are kept equally accurate whatever the units of K.
+
+def _two_sided(entries: RealArray, left: Array, right: Array) -> Weighting:
+    left, right = _finite(left), _finite(right)
+    if left.shape[2] == right.shape[1] == 1:
+        gains = np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=2)
+        return Weighting(entries * gains[:, None])
+    return Weighting(entries, left, right)
+
+
+def _both_closed_loops(
+    closed: ComplexArray, inner: ComplexArray, K: ComplexArray, aim: Aim
+) -> ComplexArray:
+    """To first order, an error E in G moves S G by S E Sᵢ, and T by S E Sᵢ K.
+
+    Sᵢ = (I + KG)⁻¹. The second map is scaled to the peak of the first, so that both are kept
+    equally accurate whatever the units of K.
     """
-    peak = largest_gain(closed @ K).max() * BAL
+    peak = largest_gain(closed @ K).max() / (_TRACKING if aim == "tracking" else 1)
     both = [inner, inner @ K * (largest_gain(closed).max() / peak if peak else 0)]
     # A square factor has the same singular values, and half the columns.
-    return np.linalg.qr(np.concatenate(both, axis=2).mT, mode="r").mT
+    return np.linalg.qr(np.concatenate(both, axis=2).mT).R.mT
 
 
 def _finite(values: Array) -> Array:

@@ -8,8 +8,8 @@ import scipy.linalg
 from mor_fit import peaks
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.loop import winding
-from mor_fit.loop.feedback import clearance, close_loop, closed_loop_poles, is_surely_stable
 from mor_fit.rational.state_space import Realization
+from mor_fit.realization.feedback import clearance, close_loop, closed_loop_poles, is_surely_stable
 from mor_fit.realization.split import split_unstable
 from mor_fit.sampling.timebase import Timebase
 

@@ -6,8 +6,8 @@ import scipy.linalg
 from mor_fit import peaks
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.gains import largest_gain
-from mor_fit.loop.feedback import clearance, close_loop, closed_loop_poles, is_surely_stable
 from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.realization.feedback import clearance, close_loop, closed_loop_poles, is_surely_stable
 from mor_fit.sampling.factored import FactoredResponse
 from mor_fit.sampling.timebase import Timebase
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from mor_fit.arrays import ComplexArray
 from mor_fit.counterparts import as_counterpart, system_of
-from mor_fit.loop.feedback import clearance
 from mor_fit.rational.state_space import Realization
+from mor_fit.realization.feedback import clearance
 from mor_fit.sampling.descriptor import Descriptor, checked_matrices
 from mor_fit.sampling.sources import Source
 

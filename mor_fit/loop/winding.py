@@ -9,9 +9,9 @@ import scipy.linalg
 
 from mor_fit import peaks
 from mor_fit.arrays import Array, ComplexArray
-from mor_fit.loop.feedback import close_loop
 from mor_fit.loop.profile import Profile
 from mor_fit.rational.state_space import Realization
+from mor_fit.realization.feedback import close_loop
 from mor_fit.sampling.timebase import Timebase
 
 _LARGEST_TURN = np.pi / 2  # between two samples; past it the way round is a guess

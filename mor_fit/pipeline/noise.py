@@ -13,7 +13,7 @@ _DELAY_TURNS = 10  # of the phase: more than poles alone are likely to give
 
 def unbiased_error(misfit: ComplexArray, target: Target, parameters: int) -> float:
     """The least-squares error, with what the parameters are bound to absorb given back."""
-    numbers = 2 * np.count_nonzero(np.broadcast_to(target.fit_weights, misfit.shape))
+    numbers = 2 * int(np.count_nonzero(np.broadcast_to(target.fit_weights, misfit.shape)))
     return target.as_squares().norm(misfit) * np.sqrt(numbers / max(1, numbers - parameters))
 
 
@@ -43,7 +43,8 @@ def noise_ceiling(misfit: ComplexArray, target: Target, unbiased: float) -> floa
 def correlation(misfit: ComplexArray, target: Target) -> float:
     """How alike neighbouring errors are: near 1 for missing dynamics, near 0 for noise."""
     errors = _weighted(misfit, target)
-    return abs(np.vdot(errors[:-1], errors[1:])) / max(np.vdot(errors, errors).real, 1e-300)
+    energy = float(np.linalg.norm(errors)) ** 2
+    return float(abs(np.vdot(errors[:-1], errors[1:]))) / max(energy, 1e-300)
 
 
 def is_white(misfit: ComplexArray, target: Target) -> bool:

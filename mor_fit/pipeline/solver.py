@@ -42,7 +42,7 @@ class Solution:
 class Solver:
     """Models of any order from one close fit, whose poles are either all stable or free.
 
-    `plain` is a model found without weights or band. It is one more start, so they never lose to it.
+    `start` is a model found under other weights, to optimise from as well.
     """
 
     def __init__(
@@ -52,9 +52,9 @@ class Solver:
         fitter: CloseFitter,
         refine: bool,
         stable: bool,
-        plain: Realization | None = None,
+        start: Realization | None = None,
     ) -> None:
-        self.plain = plain
+        self.start = start
         self.reference, self.whole, self.fitter = reference, whole, fitter
         self.refine, self.stable = refine, stable
         self.target, self.goal, self.bar = fitter.target, fitter.goal, fitter.bar
@@ -180,8 +180,8 @@ class Solver:
         starts = self.close.cuts.starts(order)
         if not (self.target.is_plain and self.target.peak):
             starts.append(self._alone(order).best(order))
-        if self.plain is not None and self.plain.order == order:
-            starts.append(pinned(self.plain, self.target.pins))
+        if self.start is not None and self.start.order == order:
+            starts.append(pinned(self.start, self.target.pins))
         return starts
 
     def _checked(self, draft: Solution, good_enough: float) -> Solution:

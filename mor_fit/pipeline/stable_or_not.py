@@ -26,15 +26,15 @@ def solve(
     goal: Goal,
     options: Options,
     bar: Progress,
-    plain: Realization | None = None,
+    start: Realization | None = None,
 ) -> tuple[Solution, str | None]:
     """The model, and a warning about its stability if it needs one."""
     whole = reference.target()
     working = whole.thinned(max(_WORKING_SAMPLES, 20 * goal.order))
     fitter = CloseFitter(working, options.methods, goal, bar)
-    plain_and_stable = plain if plain is not None and is_stable(plain) else None
-    stable = Solver(reference, whole, fitter, options.refine, True, plain_and_stable)
-    free = Solver(reference, whole, fitter, options.refine, False, plain)
+    stable_start = start if start is not None and is_stable(start) else None
+    stable = Solver(reference, whole, fitter, options.refine, True, stable_start)
+    free = Solver(reference, whole, fitter, options.refine, False, start)
     if options.stable is False:
         return free.solve(), None
     solution = stable.solve()

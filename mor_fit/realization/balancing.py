@@ -114,7 +114,7 @@ def _balance_stable(system: Realization) -> Balanced:
 def _gramian_root(system: Realization, points: ComplexArray, weights: Array) -> RealArray:
     """A triangular R with RᵀR = Re Σ X Xᴴ, where X = (sI − A)⁻¹ B × weights."""
     responses = state_responses(system, points) @ weights
-    return np.linalg.qr(stacked(responses.mT.reshape(-1, system.order)), mode="r")
+    return np.asarray(np.linalg.qr(stacked(responses.mT.reshape(-1, system.order)), mode="r"))
 
 
 def _cross_gramians(model: CommonPoleModel) -> RealArray:

@@ -15,8 +15,11 @@ _BALLAST = 1e-3  # the curvature that all samples give, so that a step cannot ig
 
 
 class Loss(Protocol):
-    target: Target
-    quadratic: bool
+    @property
+    def target(self) -> Target: ...
+
+    @property
+    def quadratic(self) -> bool: ...
 
     def __call__(self, misfit: ComplexArray) -> float: ...
 

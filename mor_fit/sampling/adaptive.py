@@ -110,7 +110,9 @@ def explore(
         weights = np.ones((len(nu), 1, 1)) if weigh is None else weigh(nu, values)
         done = streak >= plan.confirmations
         surrogate = _refit(nu, values, weights, surrogate, (order, tol, tighten), done)
-        size = min(max(4, int(plan.growth * len(nu))), budget - source.evaluations)
+        # A fit that has run out of degree is slow to make and gains little from each batch.
+        growth = 1 if surrogate.fits[1].degree > 0.95 * _highest_degree(order) else plan.growth
+        size = min(max(4, int(growth * len(nu))), budget - source.evaluations)
         if done or size <= 0:
             return surrogate
         batch = _next_batch(surrogate, size)
@@ -164,6 +166,10 @@ def _first_samples(source: Source, band: tuple[float, float], plan: _Plan) -> No
     sample(source, np.union1d(np.geomspace(first, last, count), ends))
 
 
+def _highest_degree(order: int | None) -> int:
+    return max(300, 3 * (order or 0))
+
+
 def _refit(
     nu: RealArray,
     values: ComplexArray,
@@ -175,7 +181,7 @@ def _refit(
     order, tol, tighten = goal
     finite = np.isfinite(nu)
     points, data = on_axis(nu[finite]), values[finite]
-    most = min(len(points) - 2, max(300, 3 * (order or 0)))
+    most = min(len(points) - 2, _highest_degree(order))
     sizes = np.linalg.norm(weights * values, axis=(1, 2))
     peak, mean = sizes.max(), np.sqrt(np.mean(sizes**2))
 

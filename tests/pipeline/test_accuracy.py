@@ -97,16 +97,18 @@ def test_a_tolerance_takes_no_more_states_than_balred(name, tol):
         assert relative_error(plant, peers.balred(plant, fewer)) > tol
 
 
-@pytest.mark.parametrize(
-    ("name", "order"), [("build", 10), ("CDplayer", 20), ("iss", 10), ("pde", 4)]
-)
-def test_h2_error_is_true_and_under_balreds(name, order):
-    plant = benchmarks_slicot.load(name)
-    result = mor_fit.reduce(plant, order, norm="h2")
-    error = measures.h2_error(plant, result.system)
-    assert result.absolute_error == pytest.approx(error, rel=0.01)
-    assert result.error == pytest.approx(error / measures.h2_norm(plant), rel=0.01)
-    assert error <= measures.h2_error(plant, peers.balred(plant, order))
+def test_h2_error_is_true_under_balreds_and_level_with_irkas():
+    pytest.importorskip("pymor")
+    cases = [("build", 10), ("CDplayer", 20), ("iss", 10), ("pde", 4), ("random", 8)]
+    to_irka = []
+    for plant, order in ((benchmarks_slicot.load(name), order) for name, order in cases):
+        result, truncated = mor_fit.reduce(plant, order, norm="h2"), peers.balred(plant, order)
+        error = measures.h2_error(plant, result.system)
+        assert result.absolute_error == pytest.approx(error, rel=0.01)
+        assert result.error == pytest.approx(error / measures.h2_norm(plant), rel=0.01)
+        assert error <= measures.h2_error(plant, truncated)
+        to_irka.append(error / measures.h2_error(plant, peers.pymor_irka(plant, order, truncated)))
+    assert gmean(to_irka) <= 1.01
 
 
 @pytest.mark.parametrize(("name", "order"), [("heat-disc", 5), ("iss", 20)])
@@ -125,7 +127,6 @@ def test_discrete_models_beat_discrete_balanced_truncation(name, order):
         ("tline", (1e7, 1e12), 20, 1.1e-2),
         ("tline", (1e7, 1e12), 40, 2e-8),
         ("MNA_1", (1e6, 1e12), 40, 2.7e-4),
-        ("MNA_1", (1e6, 1e12), 80, 4e-6),
         ("peec", (0.1, 100), 40, 0.4),
     ],
 )

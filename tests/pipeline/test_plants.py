@@ -227,3 +227,22 @@ def test_a_large_sparse_model_takes_few_evaluations():
     errors = measures.response(plant, omega) - measures.response(result.system, omega)
     assert np.linalg.norm(errors, 2, axis=(1, 2)).max() <= 1.05 * result.absolute_error
     assert result.error <= 1e-4
+
+
+@pytest.mark.parametrize("dt", [0.05, 0.001])
+def test_a_discrete_transfer_functions_integrator_is_kept(dt):
+    plant = 1 / (s * (s + 1) * (s / 50 + 1))
+    result, twin = (
+        mor_fit.reduce(control.c2d(form(plant), dt), 2) for form in (control.tf, control.ss)
+    )
+    assert not result.stable
+    assert result.error == pytest.approx(twin.error, rel=0.01)
+    assert np.isinf(result.hankel_values[0])
+    assert result.absolute_error / 3 < result.hankel_values[2] <= result.absolute_error
+
+
+def test_nearly_repeated_poles_do_not_give_huge_modes_that_cancel():
+    plant = control.ss(1 / (s + 1e-4) ** 2 + 1 / (s + 1) + 1 / (s**2 + s + 100))
+    system = mor_fit.reduce(sampled(plant, np.geomspace(0.1, 100, 100)), 4).system
+    gains = np.linalg.norm(system.B, axis=1) * np.linalg.norm(system.C, axis=0)
+    assert gains.max() < 100

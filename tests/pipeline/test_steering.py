@@ -150,3 +150,15 @@ def test_what_cannot_be_met_is_refused(source, options, message):
 def test_wrong_types_are_named(options):
     with pytest.raises(TypeError, match=next(iter(options))):
         mor_fit.reduce(PLANT, **options)
+
+
+@pytest.mark.parametrize("order", [5, 9, 16])
+def test_a_wide_band_or_a_mild_weight_never_loses_to_the_plain_reduction(order):
+    plain, band, mild = mor_fit.reduce(PLANT, order), (0.01, 1000), (s + 3.3) / (s + 3)
+    errors = [
+        measures.peak_error(PLANT, result.system, band)
+        for result in (mor_fit.reduce(PLANT, order, band=band), plain)
+    ]
+    assert errors[0] <= 1.001 * errors[1]
+    gain, weighted = measures.response(mild, FINE), mor_fit.reduce(PLANT, order, weight=mild)
+    assert peak(gain * misfit(weighted)) <= 1.001 * peak(gain * misfit(plain))

@@ -60,6 +60,13 @@ def peak_gain(full: Model | Transfer, band: Band | None = None) -> float:
     return peak_error(G, _zero_like(G), band)
 
 
+def grid_error(full: Model | Transfer, reduced: Model, band: Band, count: int) -> float:
+    """The relative peak error on `count` logarithmically spaced frequencies, and nowhere else."""
+    omega = np.geomspace(*band, count)
+    values = transfer(full)(omega)
+    return float(_gains(values - transfer(reduced)(omega)).max() / _gains(values).max())
+
+
 def h2_error(full: Model | Transfer, reduced: Model) -> float:
     """The H2 norm of G − Gr, which is infinite in continuous time if their D differ.
 

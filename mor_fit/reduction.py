@@ -69,7 +69,8 @@ def reduce(
         at each frequency. A pair is (output side, input side). An array has one value for each
         sample, in the caller's order.
     loop : system, optional
-        What closes a negative-feedback loop round the source. The closed loop is kept accurate.
+        What closes a negative-feedback loop round the source. The closed loop is kept accurate,
+        both ``feedback(source, loop)`` and ``feedback(source * loop, I)``.
     match_dc : bool
         Make the DC gain exactly the source's.
     feedthrough : "free", float or array, optional

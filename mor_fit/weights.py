@@ -20,7 +20,7 @@ _NAMED = ("channels", "relative")
 _ZERO = 1e-14  # a channel this far under the largest is rounding
 _DEEPEST = 1e-10  # "relative" follows a channel down to 200 dB under its peak
 
-_TRACKING = 5  # how many times as much T counts as S G, where tracking is the aim
+_TRACKING = 12  # how many times as much T counts as S G, where tracking is the aim
 
 Curve = Callable[[RealArray], Array]
 Aim = Literal["both", "tracking", "stability"]

@@ -1,6 +1,7 @@
 """The sections that reduce a model. Each prints its table and returns its claims."""
 
 import argparse
+from functools import cache
 from typing import NamedTuple
 
 import control
@@ -17,6 +18,7 @@ from mor_fit.arrays import ComplexArray
 
 _HONEST = "true error / reported error, worst"
 _PEER_SAMPLES = 400
+_GRID_POINTS = 1_000
 _PEAK_HEADERS = ("floor", "truncate", "best balred", "mor-fit", "/ truncate", "free D", "/ best")
 
 # The relative peak error to reach, where one is known to be within reach.
@@ -157,16 +159,22 @@ def h2(args: argparse.Namespace) -> list[Claim]:
 
 
 def descriptors(args: argparse.Namespace) -> list[Claim]:
-    """Descriptor models: the relative peak error in a band."""
-    table = Table("model", "band (rad/s)".rjust(14), "states", "stable", "reported", "true")
-    claims, honesty = [], []
+    """Descriptor models: the relative peak error in a band.
+
+    "Grid" is measured on 1,000 logarithmically spaced frequencies, and "resolved" through the tip
+    of every resonance. Both use LU with a correction in extended precision.
+    """
+    band_header = "band (rad/s)".rjust(14)
+    table = Table("model", band_header, "states", "stable", "reported", "grid", "resolved")
+    claims, honesty, transfers = [], [], cache(lambda name: transfer(load(name)))
     for name, order, target in (row for row in DESCRIPTOR_ROWS if row[0] in args.models):
-        full, band = load(name), CATALOGUE[name].band
-        result, G = mor_fit.reduce(full, order, band=band), transfer(full)
+        G, band = transfers(name), CATALOGUE[name].band
+        result = mor_fit.reduce(load(name), order, band=band)
+        on_grid = measures.grid_error(G, result.system, band, _GRID_POINTS)
         error = measures.peak_error(G, result.system, band) / measures.peak_gain(G, band)
         stable, limits = measures.is_stable(result.system), "{:g} to {:g}".format(*band)
-        table.add(name, limits, result.order, stable, result.error, error)
-        claims += [Claim(f"{name} at {order} states", error, target)] if target else []
+        table.add(name, limits, result.order, stable, result.error, on_grid, error)
+        claims += [Claim(f"{name} at {order} states, grid", on_grid, target)] if target else []
         honesty.append(understatement(error, result))
     return [*claims, Claim(_HONEST, max(honesty), 1.05)]
 

@@ -162,4 +162,5 @@ def _supported_order(samples: Samples, problem: Problem) -> int:
 def _spare_states(problem: Problem) -> int:
     """States beyond the source's own, with which a model can reach a D other than the source's."""
     own, wanted = problem.plant.source.feedthrough, problem.feedthrough
-    return 0 if wanted is None or np.array_equal(own, wanted) else DEFAULT_MOST_STATES  # type: ignore[arg-type]
+    reached = wanted is None or (own is not None and np.array_equal(own, wanted))
+    return 0 if reached else DEFAULT_MOST_STATES

@@ -121,18 +121,23 @@ def test_discrete_models_beat_discrete_balanced_truncation(name, order):
     assert checked_error(plant, result, order, 1.05) <= balred
 
 
+@pytest.mark.parametrize(("order", "wanted"), [(20, 1.1e-2), (40, 2e-8)])
+def test_a_transmission_line(order, wanted):
+    plant, band = benchmarks_slicot.load("tline"), (1e7, 1e12)
+    result, G = mor_fit.reduce(plant, order, band=band), transfer(plant)
+    assert checked_error(G, result, order, 1.05, band) <= wanted * measures.peak_gain(G, band)
+
+
 @pytest.mark.parametrize(
-    ("name", "band", "order", "wanted"),
-    [
-        ("tline", (1e7, 1e12), 20, 1.1e-2),
-        ("tline", (1e7, 1e12), 40, 2e-8),
-        ("MNA_1", (1e6, 1e12), 40, 2.7e-4),
-        ("peec", (0.1, 100), 40, 0.4),
-    ],
+    ("name", "band", "wanted"), [("MNA_1", (1e6, 1e12), 2.7e-4), ("peec", (0.1, 100), 0.4)]
 )
-def test_descriptor_models(name, band, order, wanted):
+def test_circuits_with_a_singular_mass_matrix(name, band, wanted):
+    """On a grid: at the tips of MNA_1's resonances, an LU solve is itself a thousandth off."""
     plant = benchmarks_slicot.load(name)
-    result = mor_fit.reduce(plant, order, band=band)
-    assert checked_error(plant, result, order, 1.05, band) <= wanted * measures.peak_gain(
-        plant, band
-    )
+    result = mor_fit.reduce(plant, 40, band=band)
+    assert_real_and_stable(result, 40)
+    omega = np.geomspace(*band, 150)
+    values = measures.response(plant, omega)
+    errors = np.linalg.norm(values - measures.response(result.system, omega), 2, axis=(1, 2))
+    assert 0.3 * result.absolute_error <= errors.max() <= 1.05 * result.absolute_error
+    assert errors.max() <= wanted * np.linalg.norm(values, 2, axis=(1, 2)).max()

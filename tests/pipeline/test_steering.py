@@ -160,5 +160,5 @@ def test_a_wide_band_or_a_mild_weight_never_loses_to_the_plain_reduction(order):
         for result in (mor_fit.reduce(PLANT, order, band=band), plain)
     ]
     assert errors[0] <= 1.001 * errors[1]
-    gain, weighted = measures.response(mild, FINE), mor_fit.reduce(PLANT, order, weight=mild)
+    gain, weighted = mild(1j * FINE)[:, None, None], mor_fit.reduce(PLANT, order, weight=mild)
     assert peak(gain * misfit(weighted)) <= 1.001 * peak(gain * misfit(plain))

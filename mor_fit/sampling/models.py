@@ -13,6 +13,7 @@ from mor_fit.sampling import probes
 from mor_fit.sampling.minimal import minimal_realization
 from mor_fit.sampling.parallel import Batches
 from mor_fit.sampling.pencil import Pencil, densified
+from mor_fit.sampling.sharp_poles import SharpPoles
 from mor_fit.sampling.source import Source
 from mor_fit.sampling.standard_form import StandardForm, standard_form
 from mor_fit.sampling.timebase import Timebase
@@ -114,10 +115,17 @@ class ModelSource(Source):
     def _from_form(self, form: StandardForm, points: ComplexArray) -> ComplexArray:
         values = form(points)
         if not self._standard and self._states:
+            if form.proper.order < self._states:
+                values += self._sharp_poles.correction(points)
             # Converting loses the depths of a stop band, and moves poles off 0 and ±1.
             lost = (np.abs(values).max(axis=(1, 2)) < form.floor) | (points.imag == 0)
             values[lost] = self._pencil(points[lost])
         return values
+
+    @cached_property
+    def _sharp_poles(self) -> SharpPoles:
+        assert self._form is not None
+        return SharpPoles(self._form, self._pencil, self.timebase.discrete)
 
     def _check_regular(self) -> None:
         if not self._known_regular:

@@ -20,6 +20,7 @@ _SOLUTION_ENTRIES = 2**22
 _THREADED_STATES = 1_000
 _NO_DIGITS = 0.02
 _GROWTH_WORTH_REFINING = 1e3
+_CORRECTIONS = 3
 
 
 @dataclass(frozen=True)
@@ -122,6 +123,24 @@ class Pencil:
             return states
         if not factors.growth > _GROWTH_WORTH_REFINING or factors.suspect:
             return states
+        return self._corrected(point, factors, right, states, transposed)
+
+    def refined_response(self, point: complex) -> ComplexArray:
+        """The response so near a pole that one solve leaves few digits, and NaN at a pole."""
+        right = densified(self.B)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            factors = self.factorise(point)
+            if factors is None:
+                return self.response(point, None)
+            states = factors.solve(right)
+            for _ in range(_CORRECTIONS):
+                states = self._corrected(point, factors, right, states, False)
+            return self.C @ states + self.D
+
+    def _corrected(
+        self, point: complex, factors: Factorisation, right: Array, states: Array, transposed: bool
+    ) -> Array:
+        """One step of iterative refinement, with a residual of extra precision."""
         times_mass, times_A = self._transposed_products if transposed else self._products
         shift = point if point.imag else point.real
         residual = right - (shift * times_mass(states) - times_A(states))

@@ -132,7 +132,7 @@ def test_a_transmission_line(order, wanted):
     ("name", "band", "wanted"), [("MNA_1", (1e6, 1e12), 2.7e-4), ("peec", (0.1, 100), 0.4)]
 )
 def test_circuits_with_a_singular_mass_matrix(name, band, wanted):
-    """On a grid: at the tips of MNA_1's resonances, an LU solve is itself a thousandth off."""
+    """On a plain grid, since resolving every resonance by LU takes minutes."""
     plant = benchmarks_slicot.load(name)
     result = mor_fit.reduce(plant, 40, band=band)
     assert_real_and_stable(result, 40)

@@ -4,6 +4,7 @@ import scipy.linalg
 import scipy.sparse
 
 import benchmarks_slicot
+from benchmarks_slicot import measures
 from mor_fit.rational.state_space import Realization
 from mor_fit.sampling import models, standard_form
 from mor_fit.sampling.descriptor import Descriptor
@@ -90,6 +91,18 @@ def test_benchmark_circuits_come_out_stable_and_accurate(name, improper, band):
     expected = solved(model, source.timebase.points(omega))
     errors = np.abs(source.evaluate(omega) - expected).max(axis=(1, 2))
     assert np.all(errors <= 1e-6 * np.abs(expected).max(axis=(1, 2)))
+
+
+def test_a_circuits_sharpest_resonances_keep_their_height():
+    model = benchmarks_slicot.load("MNA_1")
+    source = as_source(model)
+    poles = source.resolvent.poles
+    poles = poles[(poles.imag > 1e11) & (poles.imag < 6e11)]
+    assert len(poles) == 4
+    omega = np.concatenate([poles.imag, poles.imag + poles.real])
+    expected = measures.response(model, omega)
+    errors = np.abs(source.evaluate(omega) - expected).max(axis=(1, 2))
+    assert np.all(errors <= 1e-5 * np.abs(expected).max(axis=(1, 2)))
 
 
 @pytest.mark.parametrize("converted", [False, True])

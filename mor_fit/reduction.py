@@ -75,7 +75,8 @@ def reduce(
         Make the DC gain exactly the source's.
     feedthrough : "free", float or array, optional
         By default the source's own D. Where that is unknown, zero if the response is falling at
-        the top of the band, else free.
+        the top of the band, else free. A discrete source also gets a free D if it fits far worse
+        without one.
     omega : array_like, optional
         Sample at exactly these frequencies, in rad/s, which makes the source fixed samples.
     band : (float, float), optional
@@ -137,7 +138,7 @@ def reduce(
         "band": None if band is None else list(problem.band),
         "rng": int(rng) if isinstance(rng, int | np.integer) else _describe(rng),
     }
-    result = report.assemble(problem, outcome.solution, outcome.judged, samples, record)
+    result = report.assemble(outcome.problem, outcome.solution, outcome.judged, samples, record)
     for caveat in outcome.caveats:
         warn(caveat)
     report.warn_of_doubts(result, problem, goal, outcome.solution, fixed=samples is not None)

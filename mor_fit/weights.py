@@ -31,6 +31,7 @@ class Weights:
     """The caller's weight and loop, checked, ready to be evaluated at any frequencies.
 
     `poles` are those of the systems involved, in their timebase, for a grid to resolve.
+    `weight_poles` are the weight's alone.
     """
 
     named: str | None = None
@@ -40,6 +41,7 @@ class Weights:
     loop_system: Realization | None = None
     aim: Aim = "both"
     poles: tuple[complex, ...] = ()
+    weight_poles: tuple[complex, ...] = ()
 
     @property
     def is_loop_alone(self) -> bool:
@@ -100,6 +102,7 @@ def check_weights(weight: Any, loop: Any, source: Source, omega: RealArray | Non
         )
     elif weight is not None:
         found["entries"] = _array_curve(weight, source, omega)
+    found["weight_poles"] = tuple(systems.poles)
     if loop is not None:
         other = _as_system(loop, source, "loop")
         found["loop"] = systems.curve(other, "loop", m, p)
@@ -197,10 +200,20 @@ def _as_system(system: Any, source: Source, argument: str) -> Source:
         if gain.ndim != 2 or np.iscomplexobj(gain):
             raise ValueError(f"{argument} must be a system, or a real number or matrix as a gain.")
         system = control.ss([], [], [], gain, None)
+    _check_timebase(getattr(system, "dt", None), source.timebase.dt, argument)
     other = as_source(system, dt=source.timebase.dt, argument=argument)
     if other.kind == "callable":
         other.evaluate(np.array([min(1.0, source.timebase.top / 2)]))  # to learn its shape
     return other
+
+
+def _check_timebase(own: Any, wanted: float | bool, argument: str) -> None:
+    if isinstance(own, int | float) and bool(own) != bool(wanted):
+        cure = f"Discretise it with control.c2d({argument}, {wanted})." if wanted else ""
+        raise ValueError(
+            f"{argument} has dt={own}, but the source has dt={wanted}. They must share a timebase. "
+            + cure
+        )
 
 
 def _curve_of(other: Source, argument: str) -> Curve:

@@ -1,16 +1,20 @@
 """`feedthrough=` and `match_dc=`, as values that the model is pinned to."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.pipeline.plant import Plant
+from mor_fit.pipeline.problem import Problem
+from mor_fit.realization.pins import least_order
 from mor_fit.sampling.arguments import numeric_array
 from mor_fit.sampling.samples import Samples
 
 _FALLING_SLOPE = -0.5  # of log magnitude against log frequency: half of what one pole gives
 _TOP_OF_BAND = 0.5  # the last octave
+_VANISHED = 1e-10
 
 
 def check_feedthrough(feedthrough: Any, shape: tuple[int, int]) -> RealArray | str | None:
@@ -62,6 +66,20 @@ def dc_gain(plant: Plant, samples: Samples | None) -> RealArray:
             "an integrator. Leave match_dc out; a dense model's integrators are kept anyway."
         )
     return value.real
+
+
+def with_zeros_at_dc(problem: Problem, order: int | None) -> Problem:
+    """The problem with its DC gain pinned, if a relative error could not be finite otherwise."""
+    source, (low, high) = problem.plant.rest, problem.band
+    if problem.weights.named != "relative" or low > 0 or problem.plant.kept is not None:
+        return problem
+    slow, fast = (1e-3 * high, high) if source.kind == "callable" else source.estimate_band()
+    values = source.evaluate(np.append(0, np.geomspace(min(slow, high), min(fast, high), 4)))
+    vanishes = np.abs(values[0]) < _VANISHED * np.fmax.reduce(np.abs(values[1:]))
+    if not vanishes.any():
+        return problem
+    exact = replace(problem, dc_gain=values[0].real)
+    return exact if order is None or least_order(exact.pins) <= order else problem
 
 
 def _integrates(plant: Plant) -> bool:

@@ -51,8 +51,13 @@ def pose(
     if problem.norm == "h2" and not fixed and np.isinf(band[1]):
         wanted = _feedthrough_for_h2(wanted, source.feedthrough)
     D = constraints.choose_feedthrough(wanted, source.feedthrough, top.omega, top.values)
+    guessed = timebase.discrete and D is not None and wanted is None and source.feedthrough is None
     dc = constraints.dc_gain(plant, samples) if options.match_dc else None
-    return replace(problem, feedthrough=D, dc_gain=dc), samples
+    problem = replace(problem, feedthrough=D, dc_gain=dc, guessed_feedthrough=guessed)
+    if not fixed:
+        _warn_of_infinite_weight(problem)
+        problem = constraints.with_zeros_at_dc(problem, options.order)
+    return problem, samples
 
 
 def set_goal(problem: Problem, samples: Samples | None, options: Options) -> Goal:
@@ -114,10 +119,26 @@ def sample(
 
 def _check_reach(source: Source, band: tuple[float, float]) -> None:
     check_explorable(source, band[1])
+    if source.improper and source.timebase.discrete and band[1] >= source.timebase.top:
+        raise ValueError(
+            "source is improper: in discrete time its output leads its input, which no "
+            "state-space model's does. Delay it by a power of 1/z, or give a narrow band."
+        )
     if source.improper and np.isinf(band[1]):
         raise ValueError(
             "source is improper: its response grows without bound, so no state-space model "
             "matches it on the whole axis. Give a finite band=(low, high) in rad/s."
+        )
+
+
+def _warn_of_infinite_weight(problem: Problem) -> None:
+    timebase, (low, high) = problem.timebase, problem.band
+    poles = timebase.warp_poles(np.array(problem.weights.weight_poles, complex))
+    omega = timebase.unwarp(np.abs(poles.imag[np.abs(poles.real) <= 1e-12 * np.abs(poles)]))
+    if (omega := omega[(omega >= low) & (omega <= high)]).size:
+        warn(
+            f"weight is infinite at {omega[0]:.6g} rad/s, so the relative error and tol mean "
+            "little. Damp that pole, as in 1/(s + 0.001), or give a band without it."
         )
 
 

@@ -14,7 +14,10 @@ from mor_fit.weights import Weights
 
 @dataclass(frozen=True)
 class Problem:
-    """`band` is in rad/s. `nu`, here and below, is the frequency that `Timebase.warp` gives."""
+    """`band` is in rad/s. `nu`, here and below, is the frequency that `Timebase.warp` gives.
+
+    `guessed_feedthrough` marks a D of zero that a discrete source may yet prove wrong.
+    """
 
     plant: Plant
     band: tuple[float, float]
@@ -22,6 +25,7 @@ class Problem:
     norm: str
     feedthrough: RealArray | None = None
     dc_gain: RealArray | None = None
+    guessed_feedthrough: bool = False
 
     @property
     def timebase(self) -> Timebase:

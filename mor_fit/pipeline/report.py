@@ -20,6 +20,7 @@ from mor_fit.result import Reduction
 from mor_fit.sampling.samples import Samples
 
 _NOT_NOISE = 0.5  # samples that are this much noise have no model in them
+_WORSE_THAN_NOTHING = 1.01
 
 
 def assemble(
@@ -47,9 +48,10 @@ def assemble(
         omega = np.clip(omega, *problem.band)
     labels: dict[str, Any] = {"inputs": source.inputs, "outputs": source.outputs}
     labels["dt"] = problem.timebase.dt
+    own = labels | {"dt": None} if source.any_timebase else labels
     name = f"{source.name}$reduced" if source.name else None
     return Reduction(
-        system=control.StateSpace(*system, **labels, name=name, remove_useless_states=False),
+        system=control.StateSpace(*system, **own, name=name, remove_useless_states=False),
         response=response_dataset(
             omega[shown], reference[shown], reduced[shown], **labels, sampled=samples is not None
         ),
@@ -73,6 +75,11 @@ def warn_of_doubts(
         )
     elif result.error > _NOT_NOISE and looks_delayed(solution.target.values):
         warn(f"The error is {result.error:.3g}. {_likely_cause(solution, goal)}")
+    elif result.error > _WORSE_THAN_NOTHING:
+        warn(
+            f"The error is {result.error:.3g}, so the model is further from the source than a "
+            "gain of zero is. Allow more states, narrow the band, or drop a constraint."
+        )
     if fixed and (where := sparsely_sampled(solution.system, solution.target)).size:
         listed = ", ".join(f"{omega:.5g}" for omega in problem.omega(where)[:6])
         warn(

@@ -9,18 +9,22 @@ from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.solver import Solution
 from mor_fit.progress import Progress
 from mor_fit.rational.state_space import Realization
+from mor_fit.realization.pins import least_order
 from mor_fit.realization.target import Target
 from mor_fit.sampling.samples import Samples
 from mor_fit.weights import Weights
 
 # If the source surprises the surrogate that a model was fitted to, it is sampled more closely.
 _TIGHTENINGS = (1.0, 0.1, 0.01)
+_WORTH_A_FEEDTHROUGH = 3  # times the error. Merely centring the error gains up to two.
+_NO_MATTER = 1e-9
 
 
 @dataclass(frozen=True)
 class Outcome:
-    """A model, the samples to judge it on, and what the caller should be warned of."""
+    """A model, the problem it solves, the samples to judge it on, and what to warn of."""
 
+    problem: Problem
     solution: Solution
     judged: Target
     caveats: list[str]
@@ -36,6 +40,25 @@ class Search:
     bar: Progress
 
     def run(self, problem: Problem) -> Outcome:
+        if problem.guessed_feedthrough and (free := self._needing_feedthrough(problem)):
+            return free
+        return self._checked(problem)
+
+    def _needing_feedthrough(self, problem: Problem) -> Outcome | None:
+        """The outcome with a free D, if the same number of states does far worse without one.
+
+        In discrete time D is the value at z = ∞, which a falling response says little about:
+        Tustin's method makes a low-pass vanish at the Nyquist frequency, and gives it a D.
+        """
+        with muted():
+            free = self._checked(replace(problem, feedthrough=None))
+            order = max(free.solution.system.order, least_order(problem.pins))
+            zero = replace(self, goal=Goal(order, None))._checked(problem)
+        errors = [found.judged.error(found.solution.system) for found in (free, zero)]
+        level = max(errors[0], _NO_MATTER * free.judged.size)
+        return free if errors[1] > _WORTH_A_FEEDTHROUGH * level else None
+
+    def _checked(self, problem: Problem) -> Outcome:
         plain = self._plain_model(problem)
         for tighten in _TIGHTENINGS:
             reference = posing.sample(problem, self.samples, self.goal, tighten)
@@ -55,10 +78,10 @@ class Search:
             )
         if closed_loop.destabilises(problem, solution.system):
             caveats.append(
-                "The loop is unstable with the reduced model in place of the source. Ask for more "
-                "states, or a smaller tol."
+                "The loop is unstable with the reduced model in place of the source. If it is "
+                "stable with the source, ask for more states or a smaller tol."
             )
-        return Outcome(solution, judged, caveats)
+        return Outcome(problem, solution, judged, caveats)
 
     @property
     def _optimises(self) -> bool:

@@ -64,6 +64,8 @@ def refit_outputs(system: Realization, target: Target) -> Realization:
     A, B, _, _ = system
     at_pin = (resolvent_at(A, target.pins[0].point) @ B).T if target.pins else None
     basis, values = _pinned_problem(state_responses(system, target.points).mT, at_pin, target)
+    if not np.isfinite(basis).all():  # rounding has put a pole on a sample
+        return system
     C, D = np.hsplit(fit_rows(basis, values, target.fit_weights), [len(A)])
     return pinned(Realization(A, B, C, D), target.pins)
 

@@ -14,6 +14,7 @@ _NO_COUPLING = 1e-11  # relative to the norm of the whole matrix
 _LARGEST_RING = 24
 _APART = 1e-3  # an integrator is this much nearer its place than any other pole is
 _WORST_CONDITION = 1e9
+_CONVERSION_ROUNDING = 1e-11  # that coefficients have from being converted before they came here
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,8 @@ def _integrator_rounding(
             reciprocal = lapack.ztrsen(chosen, T, Z, job="E", lwork=2 * count * len(A))[4]
             if centre * reciprocal <= rounding:
                 return max(rounding, min(rounding / reciprocal, _APART * gap))
+            if count > 1 and centre < _CONVERSION_ROUNDING * gap:
+                return max(rounding, 2 * centre)
     return rounding
 
 

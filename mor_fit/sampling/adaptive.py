@@ -13,6 +13,7 @@ from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.exceptions import muted
 from mor_fit.rational import set_valued_aaa
 from mor_fit.sampling import grids
+from mor_fit.sampling.samples import starts_on_pole
 from mor_fit.sampling.sources import Source
 from mor_fit.sampling.timebase import on_axis
 
@@ -140,6 +141,7 @@ def known_samples(source: Source, band: tuple[float, float]) -> tuple[RealArray,
         nu = np.append(nu[finite], np.inf)
         values = np.concatenate([values[finite], source.feedthrough[None]])
     inside = (nu >= band[0] * (1 - 1e-12)) & (nu <= band[1] * (1 + 1e-12))
+    inside[:1] &= not starts_on_pole(nu, values)
     if np.count_nonzero(inside) < 4:
         raise ValueError(
             "source has no finite value at most frequencies of the band. Check that it returns "

@@ -14,6 +14,8 @@ from mor_fit.sampling.timebase import Timebase
 SAME_FREQUENCY = 1e-14  # relative: two grids that differ by rounding alone
 _GROSS_DISAGREEMENT = 0.1  # of a repeated sample from the mean, relative to that mean
 _NOISE_FLOOR = 1e-2  # of the peak: repeats below it may differ by noise alone
+_ON_POLE = 1e6  # times every other sample
+_FEWEST_TO_JUDGE = 8
 
 
 @dataclass(frozen=True)
@@ -40,7 +42,21 @@ def clean_samples(omega: Any, values: Any, timebase: Timebase, argument: str) ->
     rows = usable[np.argsort(np.abs(omega[usable]), kind="stable")]
     omega, values = omega[rows], values[rows].astype(complex, copy=False)
     values[omega < 0] = values[omega < 0].conj()
-    return _averaged(np.abs(omega), values, argument)
+    samples = _averaged(np.abs(omega), values, argument)
+    if not starts_on_pole(samples.omega, samples.values):
+        return samples
+    warn(
+        f"The sample of {argument} at 0 rad/s dwarfs all others, as an integrator's does when "
+        "rounding keeps it finite. It was left out."
+    )
+    return Samples(samples.omega[1:], samples.values[1:])
+
+
+def starts_on_pole(omega: RealArray, values: ComplexArray) -> bool:
+    """Whether the first sample is at 0, and infinite but for rounding."""
+    if len(omega) < _FEWEST_TO_JUDGE or omega[0] != 0:
+        return False
+    return bool(np.abs(values[0]).max() > _ON_POLE * np.abs(values[1:]).max() > 0)
 
 
 def _response_array(values: Any, count: int, argument: str) -> Array:

@@ -23,6 +23,7 @@ class Source(ABC):
 
     samples: Samples | None = None  # fixed samples, cleaned
     given_omega: RealArray | None = None  # their frequencies as the caller gave them
+    any_timebase = False  # a model with dt=None, which is taken as continuous
 
     def __init__(
         self,

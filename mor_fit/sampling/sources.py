@@ -51,7 +51,9 @@ def _converted(source: Any, dt: Any, argument: str) -> Source:
         common_timebase(source.timebase.dt, dt, argument)
         return source
     if isinstance(source, control.StateSpace | Descriptor | control.TransferFunction):
-        return _model(source, dt, argument)
+        model = _model(source, dt, argument)
+        model.any_timebase = source.dt is None and dt is None
+        return model
     if isinstance(source, control.FrequencyResponseData | xr.DataArray):
         raw = from_dataarray(source, argument) if isinstance(source, xr.DataArray) else _frd(source)
         return FixedSource(raw, common_timebase(raw.dt, dt, argument), argument)

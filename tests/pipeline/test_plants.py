@@ -246,3 +246,21 @@ def test_nearly_repeated_poles_do_not_give_huge_modes_that_cancel():
     system = mor_fit.reduce(sampled(plant, np.geomspace(0.1, 100, 100)), 4).system
     gains = np.linalg.norm(system.B, axis=1) * np.linalg.norm(system.C, axis=0)
     assert gains.max() < 100
+
+
+def test_a_double_integrator_that_conversion_made_barely_stable():
+    plant = 1 / (s**2 + 4e-13 * s + 7e-14) + 1 / (s**2 + 0.2 * s + 4)
+    result = mor_fit.reduce(plant)
+    assert (result.order, result.stable) == (4, False)
+    assert result.system(2j) == pytest.approx(plant(2j))
+
+
+def test_a_discrete_model_that_is_not_causal_is_refused():
+    z = control.tf("z")
+    with pytest.raises(ValueError, match="output leads its input"):
+        mor_fit.reduce(z + 1 / (z - 0.5), 4)
+
+
+def test_a_gain_that_fits_any_timebase_still_does():
+    result = mor_fit.reduce(control.ss([], [], [], [[2.0]], None))
+    assert (result.system.dt, result.system.D.item()) == (None, 2)

@@ -101,3 +101,24 @@ def test_many_samples_are_all_used():
     misfit = measures.rmse(*(measures.response(G, omega) for G in (plant, result.system)))
     # Least squares leaves noise × √(parameters / samples); a fifth of the samples would not.
     assert misfit < 0.05 * np.sqrt(24 / len(omega))
+
+
+@pytest.mark.parametrize("order", [3, 6, None])
+@pytest.mark.parametrize("discretisation", ["tustin", "zoh"])
+def test_discrete_samples_get_a_feedthrough_only_if_they_need_one(discretisation, order):
+    plant = control.ss(1 / (s + 1) ** 3).sample(0.5, discretisation)
+    result = mor_fit.reduce(sampled(plant, np.linspace(0.01, 6.28, 200)), order)
+    assert result.order == 3
+    assert result.system.D.item() == pytest.approx(plant.D.item(), rel=1e-6, abs=1e-15)
+    assert relative_error(plant, result.system) < 1e-8
+
+
+def test_an_integrator_that_rounding_keeps_finite_at_dc():
+    def plant(s):
+        return 1 / (s + 1e-16) + 1 / (s**2 + 0.2 * s + 4)
+
+    omega = np.linspace(0, 10, 200)
+    with pytest.warns(FitWarning, match="at 0 rad/s dwarfs all others"):
+        from_samples = mor_fit.reduce(control.frd(plant(1j * omega), omega), 3)
+    for result in (from_samples, mor_fit.reduce(plant, 3, band=(0, 10))):
+        assert result.system(2j) == pytest.approx(plant(2j), rel=1e-5)

@@ -162,3 +162,36 @@ def test_a_wide_band_or_a_mild_weight_never_loses_to_the_plain_reduction(order):
     assert errors[0] <= 1.001 * errors[1]
     gain, weighted = mild(1j * FINE)[:, None, None], mor_fit.reduce(PLANT, order, weight=mild)
     assert peak(gain * misfit(weighted)) <= 1.001 * peak(gain * misfit(plain))
+
+
+@pytest.mark.parametrize("options", [{"order": 2}, {"order": 4, "norm": "h2"}, {"tol": 0.05}])
+def test_match_dc_reaches_a_decoupled_channel_too_weak_to_get_a_state(options):
+    plant = control.append(control.ss(1 / (s + 1)), 100 * random_system(8, damping=(0.02, 0.1)))
+    result = mor_fit.reduce(plant, match_dc=True, **options)
+    np.testing.assert_allclose(result.system.dcgain(), plant.dcgain(), rtol=1e-10, atol=1e-10)
+    assert not result.system.D.any()
+
+
+def test_a_relative_error_stays_finite_at_a_zero_at_dc():
+    plant = random_system(8, damping=(0.05, 0.2)) * control.ss(s / (s + 1))
+    result = mor_fit.reduce(plant, 8, weight="relative")
+    true = np.abs(misfit(result, plant=plant) / measures.response(plant, FINE)).max()
+    assert true <= 1.05 * result.error < 1
+
+
+@pytest.mark.parametrize(("weight", "where"), [((s + 1) / s, 0), (1 / (s**2 + 9), 3)])
+def test_a_weight_with_a_pole_in_the_band_is_warned_of(weight, where):
+    plant = random_system(6)
+    with pytest.warns(mor_fit.FitWarning, match=f"weight is infinite at {where} rad/s"):
+        mor_fit.reduce(plant, 4, weight=weight)
+    assert mor_fit.reduce(plant, 4, weight=weight, band=(4, 40)).order == 4
+
+
+def test_a_continuous_weight_on_a_discrete_source_is_told_how_to_match():
+    with pytest.raises(ValueError, match=r"control\.c2d\(weight, 0\.1\)"):
+        mor_fit.reduce(PLANT.sample(0.1), 4, weight=LOW_PASS)
+
+
+def test_a_model_worse_than_none_is_warned_of():
+    with pytest.warns(mor_fit.FitWarning, match="further from the source than a gain of zero"):
+        mor_fit.reduce(LOW_PASS, 1, feedthrough=5)

@@ -22,6 +22,7 @@ _MARGIN = 0.99  # of a tolerance, for what a finer grid may still find
 _WORST_ROUNDING = 1e-9  # a close fit no better than this has not reproduced the source
 _NEAR_NOISE = 1.4  # is as good, if what is left is white
 _HOPELESS = 0.5
+_INVENTED = 3  # times the error seen so far: the model has a resonance between the samples
 
 
 @dataclass(frozen=True)
@@ -163,8 +164,11 @@ class Solver:
                 system = refinement.refine(
                     self._starts(order), self.target, 0.9 * good_enough, quick=self._searching
                 )
-            draft = self._solution(system, self.whole, cuts)
-            self._drafts[order] = self._checked(draft, good_enough)
+            draft = self._checked(self._solution(system, self.whole, cuts), good_enough)
+            if system is not cuts.best(order) and draft.error > _INVENTED * cuts.error(order):
+                cut = self._solution(cuts.best(order), self.whole, cuts)
+                draft = min(draft, self._checked(cut, good_enough), key=_error)
+            self._drafts[order] = draft
         return self._drafts[order]
 
     @property
@@ -190,10 +194,13 @@ class Solver:
         if 0 < 1.05 * good_enough < seen:
             return draft
         for _ in range(4):
-            target = self.reference.around(system, target)
+            known, target = target, self.reference.around(system, target)
             found = target.error(system)
             if found <= max(1.001 * seen, good_enough) or not self._worth_refining(system.order):
                 break
+            if found > _INVENTED * seen:  # polishing would ruin the other modes to lower this one
+                system = resonances.tamed(system, known, np.sqrt(found * seen))
+                target = self.reference.around(system, known)
             system = refinement.polish(system, target)
             seen = target.error(system)
         return Solution(system, target, draft.method, draft.hankel_values)

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 _ENOUGH_SECONDS = 3.0
 _LONG_SECONDS = 15.0  # beside work this long, warming up counts for nothing
-_MAX_RUNS = 50
+_MAX_RUNS = 500
 
 
 class Job(NamedTuple):

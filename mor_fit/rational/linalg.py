@@ -42,8 +42,8 @@ def squared_norms(columns: ComplexArray) -> RealArray:
 
 
 def gram_matrix(rows: Array) -> Array:
-    """The rows' inner products. Of few rows, BLAS's general product beats its symmetric one."""
-    return rows @ adjoint(rows.copy() if len(rows) < 32 and np.isrealobj(rows) else rows)
+    """The rows' inner products."""
+    return rows @ adjoint(rows)
 
 
 def blocks(length: int, width: int, entries: int = CACHE_ENTRIES) -> Iterator[slice]:
@@ -147,6 +147,15 @@ def least_squares(matrix: Array, targets: Array) -> Array:
     padded[:rows] = targets
     work = 64 * (n + targets[0].size + 1)
     return lapack("gelsy", padded.dtype)(matrix, padded, np.zeros(n, np.int32), EPS, work)[1][:n]
+
+
+def eigenvalues(matrix: Array) -> ComplexArray:
+    """The eigenvalues, always as complex numbers."""
+    if np.isrealobj(matrix) and 0 < len(matrix) < 64 and np.isfinite(matrix).all():
+        real, imaginary, *_, failed = lapack("geev", matrix.dtype)(matrix, 0, 0)
+        if not failed:
+            return real + 1j * imaginary
+    return np.linalg.eigvals(matrix).astype(complex)
 
 
 def svd(matrix: Array) -> tuple[Array, RealArray, Array]:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy.linalg
 
 from mor_fit.arrays import Array, ComplexArray
+from mor_fit.rational.linalg import eigenvalues
 from mor_fit.rational.state_space import Realization
 
 _LARGEST_FEEDBACK = 1e6
@@ -62,7 +63,7 @@ def inverse_poles(system: Realization) -> ComplexArray | None:
             feedback = B * (C / D) if len(D) == 1 else B @ np.linalg.solve(D, C)
             radius = np.sqrt(np.abs(A * A.T).max(initial=0))
             if np.abs(np.diag(feedback)).max(initial=0) <= _LARGEST_FEEDBACK * radius:
-                return np.linalg.eigvals(A - feedback).astype(complex)
+                return eigenvalues(A - feedback)
     except np.linalg.LinAlgError:
         pass
     return None

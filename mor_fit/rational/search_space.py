@@ -112,9 +112,11 @@ class Space:
         scale = np.sqrt(gram.diagonal().real)
         for k, rows in enumerate(functions):
             Qh = adjoint(self._target_space(k))
-            parts = [flat(multipliers * row, self.real) @ Qh for row in rows]
-            explained = np.concatenate(parts, axis=1)
-            gram -= gram_matrix(explained)
+            parts = [
+                _products(rows[block], multipliers, self.real) @ Qh
+                for block in blocks(len(rows), multipliers.size)
+            ]
+            gram -= gram_matrix(np.hstack([part.reshape(len(gram), -1) for part in parts]))
         if not scale.all():
             return None
         R = cholesky(gram.conj() / (scale[:, None] * scale), _LEAST_EIGENVALUE)
@@ -138,6 +140,11 @@ def unexplained(
     """What the orthonormal rows Q miss of the products, with one row for each multiplier."""
     Qh = adjoint(Q)
     for block in blocks(len(functions), multipliers.size):
-        products = flat(multipliers[:, None] * functions[block], real).reshape(-1, len(Qh))
+        products = _products(functions[block], multipliers, real)
         products -= (products @ Qh) @ Q
         yield products.reshape(len(multipliers), -1)
+
+
+def _products(functions: ComplexArray, multipliers: ComplexArray, real: bool) -> Array:
+    """Each multiplier times each function, as the rows of one matrix."""
+    return flat((multipliers[:, None] * functions).reshape(-1, functions.shape[1]), real)

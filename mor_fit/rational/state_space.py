@@ -279,9 +279,25 @@ def _diagonalised(stack: Array) -> tuple[Array, Array, Array]:
         )
         if not failed:
             basis, inverse = _complex_pairs(parts, np.flatnonzero(imaginary > 0))
-            return (real + 1j * imaginary)[None], basis[None], inverse[None]
+            return (
+                _sharpened(real + 1j * imaginary, stack[0] @ parts, inverse)[None],
+                basis[None],
+                inverse[None],
+            )
     poles, basis = np.linalg.eig(stack)
     return poles, basis, _inverses(basis)
+
+
+def _sharpened(poles: ComplexArray, images: RealArray, inverse: Array) -> ComplexArray:
+    """The Rayleigh quotients wᴴ A v, which give a stiff model's slow poles another digit.
+
+    `images` is A times LAPACK's (Re v, Im v).
+    """
+    first = np.flatnonzero(poles.imag > 0)
+    quotients = np.einsum("ij,ji->i", inverse, images).astype(complex)
+    quotients[first] += 1j * np.einsum("ij,ji->i", inverse[first], images[:, first + 1])
+    quotients[first + 1] = quotients[first].conj()
+    return np.where(np.isfinite(quotients), quotients, poles)
 
 
 def _complex_pairs(parts: RealArray, first: Array) -> tuple[Array, Array]:

@@ -90,7 +90,7 @@ class SoftPeak:
 
     def _near_peak(self, weighted: ComplexArray, sizes: RealArray) -> Array:
         """The samples that count. The Frobenius norm bounds each singular value."""
-        peak = np.linalg.norm(weighted[sizes.argmax()], 2)
+        peak = np.linalg.svd(weighted[sizes.argmax()], compute_uv=False)[0]
         return np.flatnonzero(sizes >= (peak * _IDLE ** (1 / self.exponent)) ** 2)
 
 
@@ -102,11 +102,22 @@ def _log_power_sums(matrices: ComplexArray, q: int) -> RealArray:
         return logs * q / 2
     if matrices.shape[1] < matrices.shape[2]:
         matrices = matrices.mT
+    if matrices.shape[2] == 2:
+        return (logs + np.log(_shares_of_two(matrices, sizes, q))) * q / 2
     for _ in range(q.bit_length() - 2):
         matrices = matrices.conj().mT @ matrices * (1 / sizes)[:, None, None]
         sizes = squared_sizes(matrices)
         logs = 2 * logs + np.log(sizes)
     return logs
+
+
+def _shares_of_two(matrices: ComplexArray, sizes: RealArray, q: int) -> RealArray:
+    """(σ₁ᵠ + σ₂ᵠ)^(2/q) / (σ₁² + σ₂²) for matrices of two columns, in closed form."""
+    first, second = matrices[:, :, 0], matrices[:, :, 1]
+    imbalance = 2 * squared_sizes(first) - sizes
+    overlap = np.abs(np.einsum("ij,ij->i", first.conj(), second))
+    larger = (1 + np.hypot(imbalance, 2 * overlap) / sizes) / 2
+    return larger * (1 + (1 / larger - 1) ** (q // 2)) ** (2 / q)
 
 
 def _sharp_directions(

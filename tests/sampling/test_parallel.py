@@ -157,6 +157,15 @@ def test_an_interrupt_cancels_what_has_not_started():
     assert [future.cancelled() for future in executor.futures] == [True, True]
 
 
+@pytest.fixture
+def interruptible():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("threads", [False, True])
 def test_ctrl_c_stops_the_evaluations_and_leaves_the_source_usable(threads):
     calls = []

@@ -162,7 +162,8 @@ def descriptors(args: argparse.Namespace) -> list[Claim]:
     """Descriptor models: the relative peak error in a band.
 
     "Grid" is measured on 1,000 logarithmically spaced frequencies, and "resolved" through the tip
-    of every resonance. Both use LU with a correction in extended precision.
+    of every resonance. Each is relative to the peak gain that it sees itself, which is lower on the
+    grid. Both use LU with a correction in extended precision.
     """
     band_header = "band (rad/s)".rjust(14)
     table = Table("model", band_header, "states", "stable", "reported", "grid", "resolved")

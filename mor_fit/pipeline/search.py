@@ -17,7 +17,6 @@ from mor_fit.weights import Weights
 # If the source surprises the surrogate that a model was fitted to, it is sampled more closely.
 _TIGHTENINGS = (1.0, 0.1, 0.01)
 _WORTH_A_FEEDTHROUGH = 3  # times the error. Merely centring the error gains up to two.
-_NO_MATTER = 1e-9
 
 
 @dataclass(frozen=True)
@@ -40,11 +39,11 @@ class Search:
     bar: Progress
 
     def run(self, problem: Problem) -> Outcome:
-        if problem.guessed_feedthrough and (free := self._needing_feedthrough(problem)):
-            return free
+        if problem.guessed_feedthrough:
+            return self._with_feedthrough_if_needed(problem)
         return self._checked(problem)
 
-    def _needing_feedthrough(self, problem: Problem) -> Outcome | None:
+    def _with_feedthrough_if_needed(self, problem: Problem) -> Outcome:
         """The outcome with a free D, if the same number of states does far worse without one.
 
         In discrete time D is the value at z = ∞, which a falling response says little about:
@@ -52,11 +51,14 @@ class Search:
         """
         with muted():
             free = self._checked(replace(problem, feedthrough=None))
-            order = max(free.solution.system.order, least_order(problem.pins))
-            zero = replace(self, goal=Goal(order, None))._checked(problem)
+            goal = Goal(max(free.solution.system.order, least_order(problem.pins)), None)
+            zero = replace(self, goal=goal)._checked(problem)
         errors = [found.judged.error(found.solution.system) for found in (free, zero)]
-        level = max(errors[0], _NO_MATTER * free.judged.size)
-        return free if errors[1] > _WORTH_A_FEEDTHROUGH * level else None
+        level = max(errors[0], stable_or_not.NO_MATTER * free.judged.size)
+        if errors[1] > _WORTH_A_FEEDTHROUGH * level:
+            return free
+        # The same samples and goal would give the same outcome again.
+        return zero if self.samples is not None and goal == self.goal else self._checked(problem)
 
     def _checked(self, problem: Problem) -> Outcome:
         plain = self._plain_model(problem)

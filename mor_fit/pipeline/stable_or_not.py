@@ -14,7 +14,7 @@ from mor_fit.rational.state_space import Realization
 from mor_fit.realization.stability import is_stable
 
 _DEAR = 10  # how many times the error stability may cost
-_NO_MATTER = 1e-9  # a stable model this accurate needs no rival
+NO_MATTER = 1e-9  # a model this accurate needs no rival
 _FEW = 6
 _TOLERABLE = 0.05
 _WORKING_SAMPLES = 4000
@@ -38,7 +38,7 @@ def solve(
     if options.stable is False:
         return free.solve(), None
     solution = stable.solve()
-    if problem.plant.stable or solution.error <= _NO_MATTER * whole.size:
+    if problem.plant.stable or solution.error <= NO_MATTER * whole.size:
         return solution, None
     rival = free.solve() if _is_promising(free, solution) else None
     if rival is None or not _is_convincing(rival, solution):

@@ -18,6 +18,7 @@ import slycot
 from benchmarks_slicot import measures
 from benchmarks_slicot.catalogue import Model
 from benchmarks_slicot.evaluation import state_space
+from mor_fit import Descriptor
 from mor_fit.arrays import Array, ComplexArray, RealArray
 
 
@@ -51,6 +52,18 @@ def pymor_loewner(
         return _from_pymor(
             LoewnerReductor(1j * omega, values, mimo_handling=directions).reduce(r=order)
         )
+
+
+def pymor_truncation(full: Descriptor, order: int) -> control.StateSpace:
+    """pyMOR's balanced truncation of a sparse model, whose Gramians it keeps in low-rank form."""
+    with _pymor():
+        from pymor.models.iosys import LTIModel
+        from pymor.reductors.bt import BTReductor
+
+        # A new LTIModel for each call, since it keeps the Gramians that it has computed.
+        model = LTIModel.from_matrices(full.A, full.B, full.C, E=full.E)
+        reduced = _from_pymor(BTReductor(model).reduce(order))
+    return control.ss(reduced.A, reduced.B, reduced.C, full.D)
 
 
 def pymor_irka(

@@ -18,6 +18,7 @@ _SECTIONS = {
     "peak": _Section(models.peak, cases.ORDERS),
     "orders": _Section(models.other_orders, [*cases.ORDERS, "random-chain"]),
     "callable": _Section(models.black_box, cases.ORDERS),
+    "fixed": _Section(models.fixed_grid, cases.ORDERS),
     "tol": _Section(models.tolerance, cases.ORDERS),
     "h2": _Section(models.h2, cases.ORDERS),
     "samples": _Section(samples.fixed_samples, samples.DATA_SETS),

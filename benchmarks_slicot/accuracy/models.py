@@ -1,6 +1,7 @@
 """The sections that reduce a model. Each prints its table and returns its claims."""
 
 import argparse
+import warnings
 from functools import cache
 from typing import NamedTuple
 
@@ -12,12 +13,12 @@ from benchmarks_slicot import measures, peers
 from benchmarks_slicot.accuracy import cases, plot
 from benchmarks_slicot.accuracy.cases import Plant, star, understatement
 from benchmarks_slicot.catalogue import CATALOGUE, load
-from benchmarks_slicot.evaluation import transfer
+from benchmarks_slicot.evaluation import labelled, transfer
 from benchmarks_slicot.report import Claim, Table, geometric_mean, ratio
 from mor_fit.arrays import ComplexArray
 
 _HONEST = "true error / reported error, worst"
-_PEER_SAMPLES = 400
+_FIXED_SAMPLES = 400
 _GRID_POINTS = 1_000
 _PEAK_HEADERS = ("floor", "truncate", "best balred", "mor-fit", "/ truncate", "free D", "/ best")
 
@@ -48,23 +49,37 @@ class _Peaks(NamedTuple):
         return *self[:4], default, self.free, free
 
 
-def peak(args: argparse.Namespace) -> list[Claim]:
-    """Peak error beside balanced reduction.
+class _SampleFit(NamedTuple):
+    """A model made from fixed samples, and its peak error over that of truncation."""
 
-    pyMOR's Loewner model and scikit-rf's vector fit are given 400 logarithmically spaced samples.
-    Their columns are ratios to truncation, starred where the model is unstable.
+    model: control.StateSpace
+    to_truncate: float
+
+
+class _SampleFits(NamedTuple):
+    """What each library makes of the same samples."""
+
+    ours: _SampleFit
+    pymor: _SampleFit
+    skrf: _SampleFit
+    warned: bool  # whether mor-fit gave a FitWarning
+
+
+def peak(args: argparse.Namespace) -> list[Claim]:
+    """Given the dense model: peak error beside balanced reduction.
+
+    Both sides get the matrices. mor-fit fits samples of the response, but the model's poles tell
+    it where to take them.
     """
-    peers.require("pymor", "pyMOR")
-    table = Table("model", "states", *_PEAK_HEADERS, "pyMOR", "scikit-rf")
-    found, points = [], {}
+    peers.require("pymor", "pyMOR")  # the plot shows the fits of fixed samples too
+    table, found, points = Table("model", "states", *_PEAK_HEADERS), [], {}
     for plant, order in cases.rows(cases.ORDERS, args.models):
-        peaks, fits = _peaks(plant, order), _peer_fits(plant, order)
-        errors = [measures.peak_error(plant.system, fit) / peaks.truncate for fit in fits]
-        starred = [f"{error:.3g}{star(fit)}" for error, fit in zip(errors, fits, strict=True)]
-        table.add(plant.name, order, *peaks.cells(), *starred)
+        peaks = _peaks(plant, order)
+        table.add(plant.name, order, *peaks.cells())
         found.append(peaks)
-        ours = np.array([peaks.floor, peaks.default, peaks.free]) / peaks.truncate
-        points[plant.name, order] = plot.Ratios(*ours, *errors)
+        dense = np.array([peaks.floor, peaks.default, peaks.free]) / peaks.truncate
+        sampled = (fit.to_truncate for fit in _sample_fits(plant, order)[:3])
+        points[plant.name, order] = plot.Ratios(*dense, *sampled)
     plot.headline(points, args.plot)
     return [
         Claim("defaults / truncate, geometric mean", _mean(found, "default", "truncate"), 0.68),
@@ -74,7 +89,7 @@ def peak(args: argparse.Namespace) -> list[Claim]:
 
 
 def other_orders(args: argparse.Namespace) -> list[Claim]:
-    """Peak error at other orders, and on random mass–spring chains."""
+    """Given the dense model: other orders, and random mass-spring chains."""
     table, found = Table("model", "states", *_PEAK_HEADERS, first_width=14), []
     for plant, order in cases.rows(cases.OTHER_ORDERS, args.models):
         found.append(_peaks(plant, order))
@@ -84,7 +99,7 @@ def other_orders(args: argparse.Namespace) -> list[Claim]:
 
 
 def black_box(args: argparse.Namespace) -> list[Claim]:
-    """The model hidden in a callable.
+    """Given a black box: the model hidden in a callable.
 
     The band runs from a tenth of the slowest pole to ten times the fastest, and D is free.
     All errors are peaks in that band.
@@ -107,6 +122,36 @@ def black_box(args: argparse.Namespace) -> list[Claim]:
         Claim("mor-fit / best balred, worst", max(ratios), 1.1),
         Claim("evaluations, most", max(counts), 1500),
         Claim(_HONEST, max(honesty), 1.25),
+    ]
+
+
+def fixed_grid(args: argparse.Namespace) -> list[Claim]:
+    """Given 400 fixed samples: peak error beside pyMOR and scikit-rf.
+
+    mor-fit with its defaults, pyMOR's Loewner model and scikit-rf's vector fit get the same 400
+    logarithmically spaced samples of the catalogue's band, and nothing else. Each column is the
+    peak error on the whole axis over that of truncation, which has the matrices. A star marks an
+    unstable model, and "warned" says whether mor-fit gave a `FitWarning`.
+    """
+    peers.require("pymor", "pyMOR")
+    table = Table("model", "states", "mor-fit", "pyMOR", "scikit-rf", "warned")
+    rows, unstable = [], 0
+    for plant, order in cases.rows(cases.ORDERS, args.models):
+        found = _sample_fits(plant, order)
+        cells = (f"{fit.to_truncate:.3g}{star(fit.model)}" for fit in found[:3])
+        table.add(plant.name, order, *cells, found.warned)
+        rows.append([fit.to_truncate for fit in found[:3]])
+        unstable += not measures.is_stable(found.ours.model)
+    ours, pymor, skrf = columns = np.array(rows).T
+    totals = Table("summary", "mor-fit", "pyMOR", "scikit-rf", first_width=31)
+    totals.add("geometric mean", *(f"{geometric_mean(column):.3g}" for column in columns))
+    totals.add("median", *(f"{np.median(column):.3g}" for column in columns))
+    totals.add("rows worse than truncation", *np.sum(columns > 1, axis=1))
+    totals.add("rows with the least error", *np.sum(columns == columns.min(axis=0), axis=1))
+    return [
+        Claim("mor-fit / pyMOR, geometric mean", geometric_mean(ours / pymor), 1),
+        Claim("mor-fit / scikit-rf, geometric mean", geometric_mean(ours / skrf), 1),
+        Claim("unstable results", unstable, 0),
     ]
 
 
@@ -202,13 +247,23 @@ def _peaks(plant: Plant, order: int) -> _Peaks:
     return _Peaks(plant.hankel_values[order], *plant.balred_errors(order), default, free, worst)
 
 
-def _peer_fits(plant: Plant, order: int) -> list[control.StateSpace]:
-    omega = np.geomspace(*CATALOGUE[plant.name].band, _PEER_SAMPLES)
+@cache
+def _sample_fits(plant: Plant, order: int) -> _SampleFits:
+    omega = np.geomspace(*CATALOGUE[plant.name].band, _FIXED_SAMPLES)
     values = measures.response(plant.system, omega)
-    return [
-        peers.pymor_loewner(omega, values, order),
-        peers.best_skrf_model(omega, values, order),
-    ]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        result = mor_fit.reduce(labelled(omega, values), order)
+    truncate = measures.peak_error(plant.system, cases.balred(plant, order, "truncate"))
+    ours, pymor, skrf = (
+        _SampleFit(model, measures.peak_error(plant.system, model) / truncate)
+        for model in (
+            result.system,
+            peers.pymor_loewner(omega, values, order),
+            peers.best_skrf_model(omega, values, order),
+        )
+    )
+    warned = any(issubclass(warning.category, mor_fit.FitWarning) for warning in caught)
+    return _SampleFits(ours, pymor, skrf, warned)
 
 
 def _mean(rows: list[_Peaks], above: str, below: str) -> float:

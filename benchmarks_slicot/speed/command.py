@@ -3,6 +3,7 @@
 import argparse
 import os
 import platform
+import time
 from importlib.metadata import PackageNotFoundError, version
 
 from benchmarks_slicot import peers
@@ -18,6 +19,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--threads", type=int, default=1, help="BLAS threads allowed to each side (default: 1)"
     )
+    parser.add_argument(
+        "--cpu-time",
+        action="store_true",
+        help="time the rows that have a peer by CPU time, which varies less on a busy machine",
+    )
 
 
 def run(args: argparse.Namespace) -> int:
@@ -29,7 +35,8 @@ def run(args: argparse.Namespace) -> int:
     if any(race.peer == "pyMOR" for race in to_race):
         peers.require("pymor", "pyMOR")
     print(_conditions(args.threads))
-    claims = races.run(to_race, args.threads) if to_race else []
+    clock = time.process_time if args.cpu_time else time.perf_counter
+    claims = races.run(to_race, args.threads, clock) if to_race else []
     checks, bench = (
         [scale.CHECKS[row] for row in rows if row in scale.CHECKS],
         scale.Bench(args.threads),

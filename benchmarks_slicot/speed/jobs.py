@@ -15,7 +15,7 @@ import xarray as xr
 import mor_fit
 from benchmarks_slicot import measures, peers
 from benchmarks_slicot.catalogue import CATALOGUE, Model, load
-from benchmarks_slicot.evaluation import labelled, state_space, transfer
+from benchmarks_slicot.evaluation import labelled, transfer
 from benchmarks_slicot.speed.timing import Job, new_processes
 from mor_fit import rational
 from mor_fit.arrays import Array, ComplexArray, RealArray
@@ -114,10 +114,16 @@ def reduce_model(name: str, order: int) -> Job:
     return Job(lambda: mor_fit.reduce(model, order).system, _peak_error(model))
 
 
-def balred(name: str, order: int) -> Job:
-    model = load(name)
-    dense = state_space(model)
-    return Job(lambda: peers.balred(dense, order), _peak_error(model))
+def reduce_sparse(size: int, order: int) -> Job:
+    model = load("heat-2d", size=size)
+    return Job(lambda: mor_fit.reduce(model, order).system, _plate_error(model))
+
+
+def pymor_truncation(size: int, order: int) -> Job:
+    peers.require("pymor", "pyMOR")
+    importlib.import_module("pymor.reductors.bt")
+    model = load("heat-2d", size=size)
+    return Job(lambda: peers.pymor_truncation(model, order), _plate_error(model))
 
 
 def reduce_samples(data: Data, order: int, method: str = "auto") -> Job:
@@ -148,14 +154,7 @@ def reduce_plate(size: int, tol: float) -> Job:
         outside = 1 - sum(times) / (time.perf_counter() - start)
         return system, {"factorisations": len(times), "outside": outside, "states": system.nstates}
 
-    def judge(outcome: tuple[control.StateSpace, dict[str, float]]) -> dict[str, float]:
-        # Each frequency costs a second, and heat has no resonance to hide between these.
-        omega = np.append(0, np.geomspace(1.1, 1.1e6, 49))
-        full, reduced = (measures.response(system, omega) for system in (model, outcome[0]))
-        error, gain = (np.linalg.norm(v, 2, axis=(1, 2)).max() for v in (full - reduced, full))
-        return outcome[1] | {"error": error / gain}
-
-    return Job(work, judge)
+    return Job(work, lambda outcome: outcome[1] | _plate_error(model)(outcome[0]))
 
 
 def sample_plate(size: int, workers: int) -> Job:
@@ -187,5 +186,16 @@ def _peak_error(model: Model) -> Callable[[Any], dict[str, float]]:
     def judge(reduced: control.StateSpace) -> dict[str, float]:
         G = transfer(model)
         return {"error": measures.peak_error(G, reduced) / measures.peak_gain(G)}
+
+    return judge
+
+
+def _plate_error(model: Model) -> Callable[[Any], dict[str, float]]:
+    def judge(system: control.StateSpace) -> dict[str, float]:
+        # Each frequency costs a factorisation, and heat has no resonance to hide between these.
+        omega = np.append(0, np.geomspace(1.1, 1.1e6, 49))
+        full, reduced = measures.response(model, omega), measures.response(system, omega)
+        error, gain = (np.linalg.norm(v, 2, axis=(1, 2)).max() for v in (full - reduced, full))
+        return {"error": error / gain}
 
     return judge

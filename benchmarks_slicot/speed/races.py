@@ -7,7 +7,7 @@ from typing import NamedTuple
 from benchmarks_slicot import peers
 from benchmarks_slicot.report import Claim, Table
 from benchmarks_slicot.speed import jobs
-from benchmarks_slicot.speed.timing import Job, Reading, measure
+from benchmarks_slicot.speed.timing import Clock, Job, Reading, measure
 from mor_fit import rational
 
 _ROUNDING = 1e-10  # errors below this count as equal
@@ -53,6 +53,11 @@ def _sampling(name: str) -> Race:
     return Race(f"sampling {name}, 1,000 points", "control", 3, ours, theirs)
 
 
+def _sparse(states: int) -> Race:
+    ours, theirs = (partial(job, states, 10) for job in (jobs.reduce_sparse, jobs.pymor_truncation))
+    return Race(f"reduce(heat-2d, 10), {states:,} states", "pyMOR", 1, ours, theirs)
+
+
 RACES = {
     "loewner": _loewner("full blocks", "full"),
     "loewner-tangential": _loewner("tangential", "random"),
@@ -72,13 +77,8 @@ RACES = {
         partial(jobs.reduce_model, "iss", 20),
         partial(jobs.pymor_loewner, 20, "full", whole_axis=True),
     ),
-    "reduce-heat": Race(
-        "reduce(heat-2d, 10), 2,500 states",
-        "balred",
-        50,
-        partial(jobs.reduce_model, "heat-2d", 10),
-        partial(jobs.balred, "heat-2d", 10),
-    ),
+    "reduce-heat": _sparse(2_500),
+    "reduce-heat-large": _sparse(40_000),
     "reduce-ports": Race(
         "reduce(32 x 32 samples, 60)",
         "scikit-rf",
@@ -90,14 +90,14 @@ RACES = {
 }
 
 
-def run(races: Sequence[Race], threads: int) -> list[Claim]:
+def run(races: Sequence[Race], threads: int, clock: Clock) -> list[Claim]:
     """Print the table. Return the claims that it does not show."""
     headers = "seconds", "peer's seconds", "faster by", "error", "peer's error", "MB", "peer's MB"
     width = max(len(race.work) for race in races)
     table = Table("work", "peer", *headers, "target", "met".rjust(17), first_width=width)
     claims = []
     for race in races:
-        theirs, ours = measure(race.theirs, threads), measure(race.ours, threads)
+        theirs, ours = (measure(side, threads, clock) for side in (race.theirs, race.ours))
         seconds = f"{ours.seconds:.3g}", f"{theirs.seconds:.3g}"
         speedup = theirs.seconds / ours.seconds
         memory = (f"{side.added_memory / 1e6:.0f}" for side in (ours, theirs))

@@ -15,6 +15,8 @@ _ENOUGH_SECONDS = 3.0
 _LONG_SECONDS = 15.0  # beside work this long, warming up counts for nothing
 _MAX_RUNS = 500
 
+Clock = Callable[[], float]
+
 
 class Job(NamedTuple):
     """The work to time, and how to get figures, among them "error", from what it returns."""
@@ -36,13 +38,13 @@ class Reading(NamedTuple):
         return self.figures["error"]
 
 
-def measure(prepare: Callable[[], Job], threads: int) -> Reading:
+def measure(prepare: Callable[[], Job], threads: int, clock: Clock = time.perf_counter) -> Reading:
     """Run a job in a new process, so that nothing earlier has warmed or swollen it.
 
     `prepare` must be picklable. It makes the data, and is not timed.
     """
     with new_processes(1) as pool:
-        return pool.submit(_measure_here, prepare, threads).result()
+        return pool.submit(_measure_here, prepare, threads, clock).result()
 
 
 def new_processes(count: int) -> ProcessPoolExecutor:
@@ -50,23 +52,23 @@ def new_processes(count: int) -> ProcessPoolExecutor:
     return ProcessPoolExecutor(count, mp_context=multiprocessing.get_context("spawn"))
 
 
-def _measure_here(prepare: Callable[[], Job], threads: int) -> Reading:
+def _measure_here(prepare: Callable[[], Job], threads: int, clock: Clock) -> Reading:
     job = prepare()
     with threadpool_limits(threads):
         _forget_peak_memory()
         before = _memory("VmRSS")
-        first, result = _timed(job.work)
+        first, result = _timed(job.work, clock)
         peak = _memory("VmHWM")
         later: list[float] = []
         while first < _LONG_SECONDS and sum(later) < _ENOUGH_SECONDS and len(later) < _MAX_RUNS:
-            later.append(_timed(job.work)[0])
+            later.append(_timed(job.work, clock)[0])
         return Reading(min([first, *later]), peak - before, peak, job.judge(result))
 
 
-def _timed(work: Callable[[], Any]) -> tuple[float, Any]:
-    start = time.perf_counter()
+def _timed(work: Callable[[], Any], clock: Clock) -> tuple[float, Any]:
+    start = clock()
     result = work()
-    return time.perf_counter() - start, result
+    return clock() - start, result
 
 
 def _forget_peak_memory() -> None:

@@ -3,6 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +15,7 @@ from mor_fit.rational.capacity import highest_degree
 from mor_fit.rational.problem import pose
 from mor_fit.rational.starting_poles import spread_poles
 from mor_fit.realization.target import Target
+from mor_fit.threads import users_blas_threads
 
 Fitter = Callable[..., Any]
 
@@ -67,7 +69,8 @@ class Method:
         if self.fitter is rational.rkfit:
             # From infinity, poles take many iterations to reach sharp resonances decades apart.
             keywords["poles"] = spread_poles(pose(target.points, target.values, None, True), degree)
-        return self.fitter(target.points, target.values, degree, real=True, **keywords)
+        with nullcontext() if self.fitter in METHODS.values() else users_blas_threads():
+            return self.fitter(target.points, target.values, degree, real=True, **keywords)
 
     @staticmethod
     def _usable(target: Target) -> ComplexArray:

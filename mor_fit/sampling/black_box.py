@@ -12,6 +12,7 @@ from mor_fit.sampling.arguments import numeric_array
 from mor_fit.sampling.parallel import Batches
 from mor_fit.sampling.source import Source
 from mor_fit.sampling.timebase import Timebase
+from mor_fit.threads import users_blas_threads
 
 _BESIDE_POLE = 1 - 1e-9
 
@@ -44,7 +45,8 @@ class CallableSource(Source):
             super()._check_size(count)
 
     def _compute(self, omega: RealArray) -> ComplexArray:
-        results = self._batches.run(omega, self.executor, self._report)
+        with users_blas_threads():
+            results = self._batches.run(omega, self.executor, self._report)
         for frequency, value in zip(omega, results, strict=True):
             if value is not None:
                 self._check_shape(value, frequency)

@@ -1,10 +1,9 @@
 """Evaluations in batches, on a `concurrent.futures.Executor` or in the calling thread."""
 
-import os
 import pickle
+import sys
 import threading
 import time
-import warnings
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
@@ -19,6 +18,11 @@ _BATCH_SECONDS = 3.0  # long enough to hide sending the model, short enough to s
 _UNTIMED_BATCH = 4
 _LEAST_BATCH = 2
 _POLL_SECONDS = 0.2
+# An executor that does not tell its size is given this many batches at once. That fills a large
+# cluster, and yet a long sweep does not queue a task for each of its frequencies.
+_ASSUMED_WORKERS = 1024
+
+_dask_config_lock = threading.Lock()
 
 
 def check_executor(executor: Any) -> Executor | None:
@@ -107,9 +111,14 @@ def _explaining_pickling(argument: str) -> Iterator[None]:
 
 
 def _submit(executor: Executor, *arguments: Any) -> Future[Any]:
-    with warnings.catch_warnings():
-        # Dask would have the matrices scattered first, but those are lost with their worker.
-        warnings.filterwarnings("ignore", message="Sending large graph")
+    if _dask_client(executor) is None:
+        return executor.submit(_run_batch, *arguments)
+    import dask.config
+
+    # Dask warns of a large task, and would have the matrices scattered first, but those are lost
+    # with their worker. The lock keeps two threads from restoring each other's setting.
+    no_limit = {"distributed.admin.large-graph-warning-threshold": sys.maxsize}
+    with _dask_config_lock, dask.config.set(no_limit):
         return executor.submit(_run_batch, *arguments)
 
 
@@ -127,8 +136,13 @@ def _run_batch(
 
 def _worker_count(executor: Any) -> int:
     """`Executor` has no public way to ask, so this knows the standard ones and Dask's."""
-    if hasattr(getattr(executor, "_client", None), "nthreads"):
-        workers = sum(executor._client.nthreads().values())
+    if (client := _dask_client(executor)) is not None:
+        workers = sum(client.nthreads().values())
     else:
         workers = getattr(executor, "_max_workers", None)
-    return workers if isinstance(workers, int) and workers > 0 else os.cpu_count() or 1
+    return workers if isinstance(workers, int) and workers > 0 else _ASSUMED_WORKERS
+
+
+def _dask_client(executor: Any) -> Any:
+    client = getattr(executor, "_client", None)
+    return client if hasattr(client, "nthreads") else None

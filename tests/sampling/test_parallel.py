@@ -6,7 +6,7 @@ import subprocess
 import sys
 import threading
 import time
-from concurrent.futures import Future, ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -92,6 +92,35 @@ def test_cheap_frequencies_go_in_a_few_large_batches():
         as_source(lag, executor=executor).evaluate(np.arange(200))
     assert sum(executor.sizes) == 200
     assert len(executor.sizes) <= 8
+
+
+def test_an_executor_that_does_not_tell_its_size_has_all_its_workers_used():
+    workers = (os.cpu_count() or 1) + 5
+    everyone = threading.Barrier(workers, timeout=20)
+
+    def gathering(s):
+        everyone.wait()
+        return lag(s)
+
+    class Opaque(Executor):
+        def submit(self, *arguments):
+            return pool.submit(*arguments)
+
+    omega = np.arange(2.0 * workers)
+    with ThreadPoolExecutor(workers) as pool:
+        found = as_source(gathering, executor=Opaque()).evaluate(omega)
+    np.testing.assert_allclose(found.ravel(), lag(1j * omega))
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_dask_does_not_warn_of_a_large_model_and_keeps_its_setting(client):
+    config, key = (
+        pytest.importorskip("dask.config"),
+        "distributed.admin.large-graph-warning-threshold",
+    )
+    with config.set({key: "1kB"}):
+        as_source(MODEL, executor=client.get_executor()).evaluate(OMEGA[:2])
+        assert config.get(key) == "1kB"
 
 
 def test_an_unpicklable_callable_is_explained(processes, client):

@@ -22,7 +22,8 @@ class Progress:
     def __init__(self, show: bool | None = None) -> None:
         if show is not None and not isinstance(show, bool | np.bool_):
             raise TypeError(f"progress must be True, False or None, not {show!r}.")
-        self._wanted = _someone_is_watching() if show is None else bool(show)
+        wanted = _someone_is_watching() if show is None else bool(show)
+        self._wanted = wanted and sys.stderr is not None  # a Windows GUI program has none
         self._delay = _PATIENCE_SECONDS if show is None else 0.0
         self._started = time.monotonic()
         self._bar: Any = None
@@ -52,6 +53,8 @@ class Progress:
     def _draw(self, at_once: bool) -> None:
         if self._bar is None:
             self._bar = self._open()
+        if self._bar.disable:
+            return
         self._bar.set_description_str(self._stage, refresh=False)
         if self._error is not None:
             self._bar.set_postfix_str(f"error {self._error:.2e}", refresh=False)
@@ -70,8 +73,9 @@ class Progress:
             bar_format=_FORMAT,
             miniters=0,
         )
-        bar.start_t -= time.monotonic() - self._started
-        bar.refresh()
+        if not bar.disable:  # as TQDM_DISABLE=1 makes it, and then it has no clock
+            bar.start_t -= time.monotonic() - self._started
+            bar.refresh()
         return bar
 
 

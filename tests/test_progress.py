@@ -1,3 +1,5 @@
+import os
+import subprocess
 import sys
 import types
 
@@ -50,6 +52,22 @@ def test_nothing_is_written_to_a_file_or_when_switched_off(show, clock, capsys):
         clock.seconds = 100
         bar.update("fitting", 5, 0.1)
     assert capsys.readouterr().err == ""
+
+
+def test_tqdms_own_switch_hides_the_bar():
+    code = (  # tqdm reads the variable when it is imported
+        "from mor_fit.progress import Progress\n"
+        "with Progress(True) as bar: bar.update('fitting', 5, 0.1); bar.update('refining')"
+    )
+    environment = os.environ | {"TQDM_DISABLE": "1"}
+    done = subprocess.run([sys.executable, "-c", code], env=environment, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
+def test_a_program_without_standard_error_still_gets_its_result(monkeypatch):
+    monkeypatch.setattr(sys, "stderr", None)
+    with Progress(True) as bar:
+        assert as_source(lambda s: s, progress=bar).evaluate([2]).item() == 2j
 
 
 def test_other_values_are_refused():

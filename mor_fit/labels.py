@@ -1,7 +1,8 @@
-"""Names from files and users, made into names that python-control accepts."""
+"""Names from files and users, made fit for python-control, for plots and for consoles."""
 
 import re
 from collections.abc import Iterable
+from typing import TextIO
 
 # python-control reads a dot as "system.signal", a leading minus as a gain of −1, and a trailing
 # "[a:b]" as a range of signals. Control characters and lone surrogates cannot be saved.
@@ -17,6 +18,16 @@ def valid_name(name: object) -> str | None:
     text = _UNPRINTABLE.sub(" ", text).strip().replace(".", "_")
     text = _RANGE.sub(r"[\1_\2]", text)
     return ("_" + text[1:] if text.startswith("-") else text) or None
+
+
+def reduced_name(name: str) -> str:
+    """The name for a model of the source `name`, which python-control's plots draw as text.
+
+    They join the systems' names into one title, where Matplotlib reads whatever lies between two
+    dollar signs as a formula. So the suffix has none, unlike python-control's own, and those of
+    `name` are escaped.
+    """
+    return re.sub(r"(?<!\\)\$", r"\\$", name) + "_reduced"
 
 
 def default_labels(count: int, prefix: str) -> list[str]:
@@ -43,3 +54,9 @@ def valid_labels(names: Iterable[object], prefix: str) -> list[str]:
         last_suffix.setdefault(name, 1)
         labels.append(label)
     return labels
+
+
+def encodable(text: str, stream: TextIO | None) -> str:
+    """`text` with an escape such as ``\\u03a9`` for each letter that `stream` cannot encode."""
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)

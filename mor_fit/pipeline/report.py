@@ -7,6 +7,7 @@ import numpy as np
 
 from mor_fit.comparison import response_dataset
 from mor_fit.exceptions import warn
+from mor_fit.labels import reduced_name
 from mor_fit.pipeline.noise import looks_delayed
 from mor_fit.pipeline.options import Goal
 from mor_fit.pipeline.problem import Problem
@@ -49,7 +50,7 @@ def assemble(
     labels: dict[str, Any] = {"inputs": source.inputs, "outputs": source.outputs}
     labels["dt"] = problem.timebase.dt
     own = labels | {"dt": None} if source.any_timebase else labels
-    name = f"{source.name}$reduced" if source.name else None
+    name = reduced_name(source.name) if source.name else None
     return Reduction(
         system=control.StateSpace(*system, **own, name=name, remove_useless_states=False),
         response=response_dataset(

@@ -74,7 +74,9 @@ def _draw_phases(plot: Panels, wrap: bool | float) -> None:
         wrap = float(np.radians(wrap))
     ranges: dict[tuple[int, int], Range] = {}
     for i, j in np.ndindex(traces.values.shape[1:3]):
-        phases = curves.phases(traces.values[:, i, j], sampled=traces.sampled, wrap=wrap)
+        phases = curves.phases(
+            traces.omega, traces.values[:, i, j], sampled=traces.sampled, wrap=wrap
+        )
         plot.draw((2 * i + 1, j), units.phase(phases))
         shown = phases[np.isfinite(phases) & plot.in_view]
         ranges[i, j] = (shown.min(), shown.max()) if shown.size else None

@@ -9,6 +9,10 @@ _LEAST_DEPTH = 1e-4  # of its peak: how far down a curve is always shown
 _BENDING = 0.04  # a slope this far from its asymptote: about a decade from the outermost pole
 _COLUMNS = 1_000  # more than a panel has pixels across
 _FIRST_PHASE = -np.pi / 4  # so that a double integrator starts at −180° and a zero at +90°
+_NEAR = 0.3  # a relative error within which two curves look alike: 3 dB, or 17°
+# How far two curves must run together, in nepers, radians and log frequency combined. Following
+# one resonance is enough, or an octave of a slope.
+_LEAST_STRETCH = 1.0
 
 
 def drawable(omega: RealArray) -> Array:
@@ -27,8 +31,10 @@ def peak(sizes: RealArray) -> float:
     return float(np.max(sizes, initial=0, where=np.isfinite(sizes)))
 
 
-def phases(traces: ComplexArray, *, sampled: bool, wrap: bool | float) -> RealArray:
-    """The phases of (reference, *models), each (N,), in radians, all on the reference's branch.
+def phases(
+    omega: RealArray, traces: ComplexArray, *, sampled: bool, wrap: bool | float
+) -> RealArray:
+    """The phases of (reference, *models), each (N,), in radians.
 
     `wrap` is python-control's `wrap_phase`, with a number in radians.
     """
@@ -37,9 +43,40 @@ def phases(traces: ComplexArray, *, sampled: bool, wrap: bool | float) -> RealAr
         return _wrapped(angles)
     k = _guide(traces, angles) if sampled else 0
     guide = _unwrapped(angles[k], np.abs(traces[k]))
+    lines = guide + _wrapped(angles - guide)
+    for model in set(range(1, len(traces))) - {k}:
+        lines[model] = _beside(guide, traces[model], _follows(omega, traces[model], traces[k]))
     if wrap is not False:
-        guide += 2 * np.pi * np.maximum(0, np.ceil((wrap - guide) / (2 * np.pi)))
-    return guide + _wrapped(angles - guide)
+        lines += 2 * np.pi * np.maximum(0, np.ceil((wrap - lines) / (2 * np.pi)))
+    return lines
+
+
+def _beside(guide: RealArray, trace: ComplexArray, follows: Array) -> RealArray:
+    """A model's own continuous phase, on the branch of `guide` wherever it follows the guide.
+
+    Where it rejoins the guide whole turns apart, as after a mode that it leaves out, the line has
+    a gap, since a vertical stroke would show a jump that the model does not make.
+    """
+    angles = _angle(trace)
+    known = np.isfinite(angles)
+    phase = np.where(known, _unwrapped(angles, np.abs(trace)), np.nan)
+    anchors = np.flatnonzero(follows & known)
+    if anchors.size == 0:
+        anchors = np.array([known.argmax()])
+    latest = anchors[np.maximum(0, np.searchsorted(anchors, np.arange(len(phase)), "right") - 1)]
+    turns = np.round((guide - phase)[latest] / (2 * np.pi))
+    phase[:-1][(np.diff(turns) != 0) & ~follows[:-1]] = np.nan
+    return phase + 2 * np.pi * turns
+
+
+def _follows(omega: RealArray, trace: ComplexArray, guide: ComplexArray) -> Array:
+    """Where `trace` stays near `guide` for longer than two curves do that merely cross."""
+    with np.errstate(all="ignore"):
+        near = np.abs(trace - guide) < _NEAR * np.abs(guide)
+        steps = np.abs(np.log(trace[1:] / trace[:-1])) + np.diff(np.log(omega))
+    stretch = np.cumsum(~near)  # the same number all along a stretch of near points
+    lengths = np.bincount(stretch, np.append(0, np.where(near[1:] & near[:-1], steps, 0)))
+    return near & (lengths[stretch] >= _LEAST_STRETCH)
 
 
 def _angle(trace: ComplexArray) -> RealArray:

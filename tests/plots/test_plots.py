@@ -1,11 +1,13 @@
 """What the plots draw, read back from Matplotlib."""
 
+import re
+
 import control
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
-from mor_fit import bode_plot, check_loop, compare
+from mor_fit import bode_plot, check_loop, compare, read_model, reduce
 from mor_fit.comparison import response_dataset
 from mor_fit.plots import hankel_plot
 
@@ -74,6 +76,48 @@ def test_phases_share_the_references_branch():
     assert reference[-1] == pytest.approx(-353, abs=1)
     assert mirrored[-1] == pytest.approx(reference[-1], abs=0.1)
     assert np.abs(bode_plot(table, wrap_phase=True).lines[1, 0][0].get_ydata()).max() <= 180
+
+
+@pytest.mark.parametrize("sampled", [False, True])
+def test_a_model_keeps_its_own_phase_where_the_reference_winds_away(sampled):
+    omega = np.geomspace(0.01, 30, 600)
+    delayed = control.frd(LAG(1j * omega) * np.exp(-1j * omega), omega)
+    reference = delayed if sampled else LAG * control.tf(*control.pade(1, 8))
+    table = compare(reference, {"lag": LAG}, None if sampled else omega)
+    winding, model = (line.get_ydata() for line in bode_plot(table).lines[1, 0])
+    assert winding[-1] < -1000
+    np.testing.assert_allclose(model, -np.degrees(np.arctan(omega)))
+
+
+def test_the_phase_of_a_disk_drives_rigid_body_is_continuous(data_file):
+    result = reduce(read_model(data_file("plants/hdd_sampled.npz")), 2)
+    line = result.bode_plot().lines[1, 0][1]
+    shown = line.get_ydata()[line.get_xdata() > 100]
+    assert np.abs(np.diff(shown)).max() < 30
+
+
+def test_a_model_that_rejoins_the_reference_a_turn_apart_has_a_gap_and_no_jump():
+    all_pass = (s**2 - 0.1 * s + 1) / (s**2 + 0.1 * s + 1)
+    table = compare(LAG * all_pass, {"lag": LAG}, np.geomspace(0.01, 100, 2000))
+    reference, model = (line.get_ydata() for line in bode_plot(table).lines[1, 0])
+    np.testing.assert_allclose(model[[0, -1]], reference[[0, -1]], atol=1)
+    assert np.isnan(model).sum() == 1
+    assert np.nanmax(np.abs(np.diff(model))) < 1
+
+
+@pytest.mark.parametrize("stems", [("rig_a_1", "rig_a_2"), ("$x_$", "5$_a_b"), ("a\\$_b_c", "$^^")])
+def test_python_control_draws_the_names_of_models_as_text(stems, tmp_path):
+    systems = []
+    for stem in stems:
+        table = np.c_[OMEGA, LAG(1j * OMEGA).real, LAG(1j * OMEGA).imag]
+        path = tmp_path / f"{stem}.csv"
+        np.savetxt(path, table, delimiter=",", header="omega (rad/s),real,imag")
+        systems.append(reduce(path, 1).system)
+    figure = control.bode_plot(systems, OMEGA).figure
+    figure.canvas.draw()
+    assert not re.search(r"(?<!\\)\$", figure.get_suptitle())
+    drawn = figure.get_suptitle().replace("\\$", "$")
+    assert all(stem.replace("\\$", "$") + "_reduced" in drawn for stem in stems)
 
 
 def test_an_undamped_pole_lags():

@@ -8,10 +8,12 @@ import matplotlib.image
 import numpy as np
 import pytest
 
+from benchmarks_slicot import formulas, peers
 from benchmarks_slicot.__main__ import main
 from benchmarks_slicot.accuracy import cases, models
 from benchmarks_slicot.report import Claim, Table, print_claims
 from benchmarks_slicot.speed import jobs, races, timing
+from mor_fit import Descriptor
 
 
 @pytest.fixture(autouse=True)
@@ -107,6 +109,34 @@ def test_accuracy_prints_reference_figures_and_draws(capsys):
     assert matplotlib.image.imread("accuracy.png").std() > 0
 
 
+@pytest.mark.usefixtures("one_row")
+def test_every_library_gets_the_same_fixed_samples(capsys, monkeypatch):
+    pytest.importorskip("pymor")
+    given = []
+
+    def watched(function, omega, values, *rest):
+        given.append(np.append(omega, values))
+        return function(omega, values, *rest)
+
+    for owner, name in [(models, "labelled"), (peers, "pymor_loewner"), (peers, "best_skrf_model")]:
+        monkeypatch.setattr(owner, name, partial(watched, getattr(owner, name)))
+    models._sample_fits.cache_clear()
+    (row,), (mean, *_), _ = run(capsys, "accuracy fixed --models heat-cont")
+    assert np.shape(given) == (3, 800)
+    assert (given == given[0]).all()
+    assert float(row["pyMOR"]) == pytest.approx(1.37, rel=0.02)
+    assert float(row["mor-fit"]) > 1.968e-6 / 3.695e-6  # the Hankel bound over truncation's error
+    assert mean["mor-fit"] == row["mor-fit"]
+
+
+def test_low_rank_truncation_is_balanced_truncation():
+    pytest.importorskip("pymor")
+    A, B, C, _, _ = formulas.heat_plate(1024)  # pyMOR's Gramians are dense under 1,000 states
+    model, s = Descriptor(A, B, C), 1j * np.geomspace(1, 1e4, 9)
+    exact, low_rank = peers.balred(model, 4)(s), peers.pymor_truncation(model, 4)(s)
+    np.testing.assert_allclose(low_rank, exact, atol=1e-6 * np.abs(exact).max())
+
+
 @pytest.mark.parametrize("tol", [1e-2, 1e-4])
 def test_states_that_balred_needs_are_the_fewest(tol):
     plant = cases.plant("random-chain 1")
@@ -136,7 +166,7 @@ def test_peers_reach_their_known_figures_on_fixed_samples(capsys, monkeypatch):
 
 def test_speed_prints_a_row(capsys, data_file):
     data_file("slicot/iss.mat")  # another process will read it
-    ((row,),) = run(capsys, "speed aaa")
+    ((row,),) = run(capsys, "speed aaa --cpu-time")
     assert float(row["error"]) == pytest.approx(float(row["peer's error"]), rel=0.01)
     ratio = float(row["peer's seconds"]) / float(row["seconds"])
     assert float(row["faster by"]) == pytest.approx(ratio, rel=0.02)

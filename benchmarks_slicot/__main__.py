@@ -1,6 +1,7 @@
 """``python -m benchmarks_slicot``: compare, paper, accuracy and speed."""
 
 import argparse
+import io
 import sys
 from collections.abc import Sequence
 
@@ -12,7 +13,7 @@ from benchmarks_slicot.speed import command as speed
 
 _COMMANDS = {
     "compare": (compare, "reduce one model by each method and by balred, and draw the Bode plot"),
-    "paper": (paper, "rerun the experiments of Gosea and Güttel beside their published figures"),
+    "paper": (paper, "rerun the paper's experiments beside its published figures"),
     "accuracy": (accuracy, "measure accuracy beside balred, pyMOR and scikit-rf"),
     "speed": (speed, "measure time and memory beside the peers"),
 }
@@ -37,4 +38,6 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 if __name__ == "__main__":
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a path may have letters that its encoding lacks
+        sys.stdout.reconfigure(errors="backslashreplace")
     sys.exit(main())

@@ -60,8 +60,8 @@ CATALOGUE: Mapping[str, Entry] = MappingProxyType(
         "random": Entry("Random sparse system", 200, 1, 1, (1e-1, 1e5)),
         "tline": Entry("Transmission line", 256, 2, 2, (1e7, 1e12)),
         "heat-2d": Entry("Heat in a square plate", 2500, 2, 2, (1e0, 1e5), _GENERATED),
-        "chain": Entry("Uniform mass–spring chain", 200, 2, 2, (1e-3, 1e1), _GENERATED),
-        "random-chain": Entry("Random mass–spring chain", 100, 2, 2, (1e-2, 1e3), _GENERATED),
+        "chain": Entry("Uniform mass-spring chain", 200, 2, 2, (1e-3, 1e1), _GENERATED),
+        "random-chain": Entry("Random mass-spring chain", 100, 2, 2, (1e-2, 1e3), _GENERATED),
     }
 )
 

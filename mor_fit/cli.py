@@ -1,5 +1,6 @@
 """The ``mor-fit`` command: from a file to a saved model and a plot."""
 
+import io
 import json
 import math
 import os
@@ -25,6 +26,7 @@ from mor_fit.files.atomic import check_destination, replacing
 from mor_fit.files.errors import listed
 from mor_fit.files.readers import as_path
 from mor_fit.files.writers import check_save_path
+from mor_fit.labels import encodable
 from mor_fit.reduction import reduce
 from mor_fit.result import Reduction
 from mor_fit.sampling.descriptor import Descriptor
@@ -34,6 +36,10 @@ _FIT_FLAGS = ("order", "tol", "refine", "norm", "stable", "match_dc", "feedthrou
 _SAMPLING_FLAGS = ("band", "omega", "rng", "progress")
 _NAMED_WEIGHTS = (None, "channels", "relative")
 _DOTS_PER_INCH = 150
+
+
+class _WriteError(Exception):
+    """A result could not be written. The message says where and why."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -47,7 +53,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             _check_destinations(flags)
             figures, text = (_reduce if flags.command == "reduce" else _compare)(flags)
         record = _finite({"file": flags.file, **figures, "warnings": said})
-        _write(json.dumps(record, indent=2) if flags.json else text, sys.stdout)
+        with _writing("standard output"):
+            _write(json.dumps(record, indent=2) if flags.json else text, sys.stdout)
     except KeyboardInterrupt:
         _write("mor-fit: interrupted", sys.stderr)
         return 130
@@ -67,9 +74,11 @@ def _reduce(flags: Namespace) -> tuple[dict[str, Any], str]:
     figures = result._summary() | {"poles": summary.dominant_poles(result.system)}
     with ExitStack() as pending:  # the plot takes its place only once the model is saved too
         if flags.plot:
+            pending.enter_context(_writing(flags.plot))
             _plot(result.response, flags, pending.enter_context(replacing(as_path(flags.plot))))
         if flags.output:
-            result.save(flags.output)
+            with _writing(flags.output):
+                result.save(flags.output)
     return figures, f"{result!r}\n{summary.poles_as_text(figures['poles'], hertz=flags.hz)}".strip()
 
 
@@ -91,7 +100,7 @@ def _compare(flags: Namespace) -> tuple[dict[str, Any], str]:
     if not results:
         raise ValueError(rows[0]["failure"])
     if flags.plot:
-        with replacing(as_path(flags.plot)) as path:
+        with _writing(flags.plot), replacing(as_path(flags.plot)) as path:
             _plot(compare(source, results, flags.omega, band=flags.band), flags, path)
     return {"methods": rows}, summary.methods_as_text(rows)
 
@@ -111,11 +120,42 @@ def _check_destinations(flags: Namespace) -> None:
 
 
 def _check_plot_path(path: Path) -> None:
+    from matplotlib import rcParams
     from matplotlib.backend_bases import FigureCanvasBase
+    from matplotlib.figure import Figure
 
-    if path.suffix.lower()[1:] not in FigureCanvasBase.get_supported_filetypes():
+    kind = path.suffix.lower()[1:]
+    if kind not in FigureCanvasBase.get_supported_filetypes():
         raise ValueError(f"--plot must end in .png, .svg, .pdf or the like, not {path.name!r}.")
     check_destination(path)
+    # A format, or the user's matplotlibrc, can need other programs. Only a trial shows it.
+    trial = Figure(figsize=(1, 1))
+    trial.suptitle("trial")
+    try:
+        trial.savefig(io.BytesIO(), format=kind)
+    except Exception as error:
+        if kind == "pgf":
+            cause = f"a .pgf plot needs a working TeX with {rcParams['pgf.texsystem']} on the PATH"
+            cure = "Install TeX Live or MiKTeX, or write a .pdf."
+        elif rcParams["text.usetex"]:
+            cause = "text.usetex in your matplotlibrc needs a working TeX with latex on the PATH"
+            cure = "Install TeX Live or MiKTeX, or turn it off."
+        else:
+            cause = f"Matplotlib cannot write .{kind} on this machine ({error})"
+            cure = "Write a .png, .svg or .pdf."
+        raise ValueError(f"--plot {path}: {cause}. {cure}") from error
+
+
+@contextmanager
+def _writing(destination: str) -> Iterator[None]:
+    """Name `destination` if writing fails. The system names a temporary file, or none."""
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        reason = os.strerror(error.errno) if error.errno else str(error).rstrip(".")
+        raise _WriteError(f"Could not write {destination}: {reason}.") from error
 
 
 def _source(flags: Namespace) -> Any:
@@ -210,6 +250,8 @@ def _warnings_named(method: str) -> Iterator[None]:
 
 
 def _explained(error: Exception) -> str:
+    if isinstance(error, _WriteError):
+        return summary.printable(str(error))
     if isinstance(error, OSError) and error.filename:
         return summary.printable(f"{error.filename}: {error.strerror}.")
     if isinstance(error, MemoryError):
@@ -251,5 +293,4 @@ def _finite(value: Any) -> Any:
 
 def _write(text: str, stream: TextIO) -> None:
     """Print, even where the stream's encoding lacks a letter of some name."""
-    encoding = getattr(stream, "encoding", None) or "utf-8"
-    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    print(encodable(text, stream), file=stream, flush=True)

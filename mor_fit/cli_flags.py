@@ -11,6 +11,27 @@ from mor_fit.methods import METHODS
 
 _SWITCH = argparse.BooleanOptionalAction
 
+_SUMMARIES = {"reduce": "make one model", "compare": "show the methods side by side"}
+_EXAMPLES = {
+    "reduce": """\
+  mor-fit reduce sweep.csv --output model.nc --plot bode.png
+  mor-fit reduce bare.txt --columns Hz,dB,deg --band 10Hz 20kHz --weight relative
+  mor-fit reduce filter.s2p --keep-outputs b2 --keep-inputs a1 --tol 1e-4
+  mor-fit reduce plant.mat --order 12 --match-dc --output small.mat
+""",
+    "compare": """\
+  mor-fit compare sweep.csv --order 6 --plot methods.png
+  mor-fit compare plant.mat --order 12 --methods loewner vf --no-refine
+""",
+}
+_FORMATS = """\
+formats of FILE, which are told from its content:
+  a response  a table as delimited text (.csv, .txt) or .xlsx, Touchstone (.s2p),
+              MATLAB (.mat), NumPy (.npz) or netCDF (.nc)
+  a model     A, B, C, D and E in a .mat or .npz file or in Matrix Market files,
+              or a result saved as .nc
+"""
+
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
@@ -21,19 +42,31 @@ def build_parser() -> argparse.ArgumentParser:
     """The parser of both commands."""
     parser = _Parser(
         prog="mor-fit",
-        description="Make a small, real, stable state-space model of a measured response or a "
-        "large model.",
+        description="Make a small, real, stable state-space model of a measured response or a\n"
+        "large model. 'mor-fit reduce --help' lists the flags.",
+        **_epilog(*_SUMMARIES),
     )
     parser.add_argument("--version", action="version", version=f"mor-fit {_version()}")
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, summary in ("reduce", "make one model"), ("compare", "show the methods side by side"):
+    for name, summary in _SUMMARIES.items():
         # An abbreviation would stop working as soon as a like flag was added.
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        command = commands.add_parser(
+            name, help=summary, description=summary, allow_abbrev=False, **_epilog(name)
+        )
         command.add_argument("file", metavar="FILE", help="a response or a model")
         _add_fitting(command.add_argument_group("fitting"), name)
         _add_reading(command.add_argument_group("reading FILE"))
         _add_results(command.add_argument_group("results"), name)
     return parser
+
+
+def _epilog(*commands: str) -> dict[str, Any]:
+    """The parser's arguments that end its help with examples and the formats, as laid out here."""
+    examples = "".join(_EXAMPLES[command] for command in commands)
+    return {
+        "epilog": f"examples:\n{examples}\n{_FORMATS}",
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+    }
 
 
 def _version() -> str:

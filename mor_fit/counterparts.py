@@ -47,8 +47,8 @@ def check_shape(item: Source, wanted: tuple[int, int], leader: Source) -> None:
     """Refuse an `item` that does not have the `wanted` numbers of outputs and inputs."""
     if item.shape != wanted:
         raise ValueError(
-            "{} has the shape {} × {} (outputs × inputs), but {} is {} × {}, so it must be "
-            "{} × {}.".format(item.argument, *item.shape, leader.argument, *leader.shape, *wanted)
+            "{} has the shape {} x {} (outputs x inputs), but {} is {} x {}, so it must be "
+            "{} x {}.".format(item.argument, *item.shape, leader.argument, *leader.shape, *wanted)
         )
 
 

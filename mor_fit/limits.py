@@ -51,7 +51,7 @@ def check_bytes(size: int, argument: str, limit: int | None = None) -> None:
 
 def check_array(shape: tuple[int, ...], argument: str, *, sparse: bool = False) -> None:
     """Refuse an array by the shape that a file declares for it."""
-    size = " × ".join(f"{length:,}" for length in shape[:8])
+    size = " x ".join(f"{length:,}" for length in shape[:8])
     if min(shape, default=0) < 0:
         raise LimitError(f"{argument} declares the size {size}: the file is damaged.")
     if sparse:

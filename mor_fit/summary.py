@@ -1,6 +1,7 @@
 """A reduction in a few lines: as plain values, as text and as HTML."""
 
 import html
+import sys
 from typing import Any
 
 import control
@@ -9,6 +10,7 @@ import scipy.linalg
 import xarray as xr
 
 from mor_fit.arrays import ComplexArray
+from mor_fit.labels import encodable
 
 _NORMS = {"hinf": "peak", "h2": "H2", "rms": "RMS"}
 _SHOWN_POLES = 5
@@ -45,9 +47,9 @@ def _worst_channel(response: xr.Dataset) -> dict[str, Any]:
 
 
 def as_text(summary: dict[str, Any]) -> str:
-    """The summary as a heading and aligned rows."""
+    """The summary as a heading and aligned rows, which standard output can print."""
     rows = [f"  {name:<15}{printable(value)}" for name, value in _rows(summary)]
-    return "\n".join([_heading(summary), *rows])
+    return encodable("\n".join([_heading(summary), *rows]), sys.stdout)
 
 
 def as_html(summary: dict[str, Any]) -> str:

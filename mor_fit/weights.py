@@ -125,7 +125,7 @@ class _Systems:
                 cure = "It reads the source's outputs and drives its inputs."
             raise ValueError(
                 f"{argument} has {other.shape[0]} outputs and {other.shape[1]} inputs, but with a "
-                f"source of {p} × {m} it needs {rows or 'any'} × {columns or 'any'}. {cure}"
+                f"source of {p} x {m} it needs {rows or 'any'} x {columns or 'any'}. {cure}"
             )
         if other.resolvent is not None:
             self.poles.extend(other.resolvent.poles)
@@ -286,8 +286,8 @@ def _entry_curve(omega: RealArray, values: Array, source: Source) -> Curve:
         size not in (1, full) for size, full in zip(values.shape[1:], source.shape, strict=True)
     ):
         raise ValueError(
-            f"weight has {values.shape[1]} × {values.shape[2]} entries, but the source has "
-            f"{source.shape[0]} × {source.shape[1]}. Give one for each, or one for all."
+            f"weight has {values.shape[1]} x {values.shape[2]} entries, but the source has "
+            f"{source.shape[0]} x {source.shape[1]}. Give one for each, or one for all."
         )
     if not np.iscomplexobj(values) and np.any(values < 0):
         raise ValueError("weight has negative values. Give magnitudes, not decibels.")

@@ -1,17 +1,21 @@
 """The ``mor-fit`` command."""
 
+import errno
 import json
 import os
+import re
 import subprocess
 import sys
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
+import matplotlib
 import numpy as np
 import pytest
 import scipy.io
 
 from mor_fit import cli
+from mor_fit.cli_flags import build_parser
 from mor_fit.methods import METHODS
 from mor_fit.result import load
 from tests.files.known import OMEGA, first, rows, second
@@ -131,6 +135,49 @@ def test_bad_input_gives_one_line_and_writes_nothing(run, command, status, cause
 def test_a_link_to_the_input_is_not_overwritten(run):
     os.link("sweep.csv", "link.png")
     assert "overwrite" in run("compare sweep.csv --plot link.png", 1)[1]
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [
+        ("reduce sweep.csv -o model.nc", "model.nc"),
+        ("reduce sweep.csv -o model.mat --plot bode.png", "model.mat"),
+        ("reduce sweep.csv --plot bode.png", "bode.png"),
+        ("compare sweep.csv --methods vf --plot order=3.svg", "order=3.svg"),
+    ],
+)
+def test_a_failed_write_names_the_file(run, command, name, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    before = set(Path().iterdir())
+    _, err = run(command, 1)
+    assert err.count(f" {name}") == 1
+    assert os.strerror(errno.ENOSPC) in err
+    assert set(Path().iterdir()) == before
+
+
+@pytest.mark.parametrize(
+    ("name", "usetex", "needed"), [("x.pgf", False, "xelatex"), ("x.png", True, "text.usetex")]
+)
+def test_a_plot_that_needs_tex_says_so_before_any_work(run, name, usetex, needed, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    monkeypatch.delattr(cli, "reduce")
+    # A preamble of its own keeps Matplotlib from finding the text in its cache.
+    with matplotlib.rc_context({"text.usetex": usetex, "text.latex.preamble": "% no TeX"}):
+        _, err = run(f"reduce sweep.csv --plot {name}", 1)
+    assert re.search(f"--plot {name}: .*{needed}.*Install TeX", err)
+
+
+@pytest.mark.parametrize("command", ["", "reduce", "compare"])
+def test_help_has_the_formats_and_examples_that_parse(run, command):
+    out, _ = run(f"{command} --help")
+    assert out.isascii()
+    assert all(name in out for name in (".csv", ".xlsx", "Touchstone", ".mat", "Matrix Market"))
+    examples = re.findall(f"^  mor-fit ({command}.*)", out, re.MULTILINE)
+    assert len(examples) >= 2
+    assert all(build_parser().parse_args(example.split()).file for example in examples)
 
 
 def test_an_interrupt(run, monkeypatch):

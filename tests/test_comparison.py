@@ -119,7 +119,7 @@ def test_models_may_be_callables_or_static():
         ([LAG], TypeError, "models must be a dict"),
         ({}, ValueError, "at least one model"),
         ({1: LAG, "1": LAG}, ValueError, "distinct names"),
-        ({"wide": random_system(0)}, ValueError, r"models\['wide'\] has the shape 2 × 3"),
+        ({"wide": random_system(0)}, ValueError, r"models\['wide'\] has the shape 2 x 3"),
         ({"slow": LAG.sample(0.1)}, ValueError, r"models\['slow'\] has dt=0.1, but reference"),
         ({"text": "lag"}, TypeError, r"models\['text'\] must be"),
     ],

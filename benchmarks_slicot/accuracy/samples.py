@@ -28,7 +28,7 @@ def fixed_samples(args: argparse.Namespace) -> list[Claim]:
 
     D is free. scikit-rf's states are its poles times the inputs. A star marks an unstable model.
     "Best" is the least of the peers' errors and of a reference figure, which vector fitting,
-    balanced truncation and Levenberg–Marquardt steps reached in turn.
+    balanced truncation and Levenberg-Marquardt steps reached in turn.
     """
     peers.require("pymor", "pyMOR")
     headers = (
@@ -63,7 +63,7 @@ def fixed_samples(args: argparse.Namespace) -> list[Claim]:
 def noise(args: argparse.Namespace) -> list[Claim]:
     """Choosing the order under noise.
 
-    The paper's (s − 1) / (s² + s + 2) is sampled with noise of deviation 0.01, from 20 seeds, and
+    The paper's (s - 1) / (s^2 + s + 2) is sampled with noise of deviation 0.01, from 20 seeds, and
     reduced with no order given. The distance is the RMS one from the noise-free function.
     """
     truth = control.ss(control.tf([1, -1], [1, 1, 2]))

@@ -38,7 +38,7 @@ def decoding(format_name: str) -> Iterator[None]:
 def quoted(text: object) -> str:
     """Text from a file, short and harmless enough for a message."""
     text = str(text)
-    return repr(text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "…")
+    return repr(text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "...")
 
 
 def listed(names: Iterable[object]) -> str:

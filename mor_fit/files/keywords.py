@@ -53,7 +53,7 @@ class Keywords:
         if len(matches) == 1:
             return matches[0]
         menu = ", ".join(f"{k}: {quoted(title)}" for k, title in enumerate(titles[:_LISTED], 1))
-        more = ", …" * (len(titles) > _LISTED)
+        more = ", ..." * (len(titles) > _LISTED)
         cause = "it holds" if select is None else f"select={select!r} is not one of its"
         raise FileError(
             f"{cause} {len(titles)} {noun}{'s' * (len(titles) > 1)} ({menu}{more}). Choose one by "

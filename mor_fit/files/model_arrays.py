@@ -132,7 +132,7 @@ def _feedthrough(D: Any, outputs: int, inputs: int) -> RealArray:
     if D is None or (D.shape == (1, 1) and D.sum() == 0):  # MATLAB's shorthand for zeros
         return np.zeros((outputs, inputs))
     if D.shape != (outputs, inputs) and (inputs != 1 or D.shape != (1, outputs)):
-        raise FileError(f"D is {_size(D)}, but C and B make the model {outputs} × {inputs}.")
+        raise FileError(f"D is {_size(D)}, but C and B make the model {outputs} x {inputs}.")
     return _dense(D).reshape(outputs, inputs)
 
 
@@ -141,4 +141,4 @@ def _dense(matrix: Any) -> RealArray:
 
 
 def _size(matrix: Any) -> str:
-    return "empty" if matrix is None else "{} × {}".format(*matrix.shape)
+    return "empty" if matrix is None else "{} x {}".format(*matrix.shape)

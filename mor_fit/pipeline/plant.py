@@ -57,8 +57,8 @@ def analyse(source: Source, band: tuple[float, float], force_stable: bool) -> Pl
 
 def list_poles(poles: ComplexArray, most: int = 6) -> str:
     poles = poles[poles.imag >= 0]
-    names = [f"{z.real:.4g}" + (f" ± {z.imag:.4g}j" if z.imag else "") for z in poles[:most]]
-    return ", ".join(names + ["…"] * (len(poles) > most))
+    names = [f"{z.real:.4g}" + (f" +/- {z.imag:.4g}j" if z.imag else "") for z in poles[:most]]
+    return ", ".join(names + ["..."] * (len(poles) > most))
 
 
 def _proper(system: Realization, like: Source) -> Source:

@@ -109,7 +109,7 @@ class Canvas:
                 return cls(axes.reshape(shape), ours=False)
         rows, columns = shapes[0]
         raise ValueError(
-            f"ax has {axes.size} axes, but this plot needs {rows} × {columns}. "
+            f"ax has {axes.size} axes, but this plot needs {rows} x {columns}. "
             f"Make them with plt.subplots({rows}, {columns})."
         )
 

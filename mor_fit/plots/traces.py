@@ -77,7 +77,7 @@ def _position(item: Any, names: list[str], argument: str) -> int:
         return names.index(item)
     if isinstance(item, int | np.integer) and -len(names) <= item < len(names):
         return int(item) % len(names)
-    known = ", ".join(map(repr, names[:8])) + (", …" if len(names) > 8 else "")
+    known = ", ".join(map(repr, names[:8])) + (", ..." if len(names) > 8 else "")
     raise ValueError(
         f"{argument} has {item!r}, which is none of the {argument}. "
         f"Give names ({known}) or indices from 0 to {len(names) - 1}."

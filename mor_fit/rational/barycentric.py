@@ -54,7 +54,7 @@ class _Barycentric(RationalFit):
         """Check the member `name`, and keep a copy of it."""
         array = complex_array(getattr(self, name), name).copy()
         if array.ndim not in dimensions or not 0 < len(array) == np.size(self.support):
-            raise ValueError(f"{name} must have shape {shapes}, for n ≥ 1 support points")
+            raise ValueError(f"{name} must have shape {shapes}, for n >= 1 support points")
         if not np.isfinite(array).all():
             raise ValueError(f"{name} must be finite")
         object.__setattr__(self, name, array)

@@ -72,7 +72,8 @@ def frequency_vector(omega: Any, argument: str) -> RealArray:
     array = np.atleast_1d(numeric_array(omega, argument))
     if array.dtype.kind in "bc":
         raise TypeError(
-            f"{argument} must be real frequencies in rad/s, not {array.dtype}: give ω, not jω."
+            f"{argument} must be real frequencies in rad/s, not {array.dtype}: give omega, "
+            "not 1j * omega."
         )
     if array.ndim != 1:
         raise ValueError(f"{argument} must be one-dimensional, not of shape {array.shape}.")

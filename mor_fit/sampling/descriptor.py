@@ -1,5 +1,6 @@
 """Models with a mass matrix, or with sparse matrices."""
 
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from mor_fit import limits
-from mor_fit.labels import default_labels, valid_labels, valid_name
+from mor_fit.labels import default_labels, encodable, valid_labels, valid_name
 from mor_fit.sampling.arguments import check_dt, numeric_array
 
 
@@ -94,10 +95,10 @@ class Descriptor:
         return int(self.D.shape[0])
 
     def __repr__(self) -> str:
-        name = f" {self.name}" if self.name else ""
+        name = encodable(f" {self.name}", sys.stdout) if self.name else ""
         storage = "sparse" if scipy.sparse.issparse(self.A) else "dense"
         return (
-            f"<Descriptor{name}: {self.nstates:,} states, {self.noutputs} × {self.ninputs}, "
+            f"<Descriptor{name}: {self.nstates:,} states, {self.noutputs} x {self.ninputs}, "
             f"{storage}, dt={self.dt}>"
         )
 

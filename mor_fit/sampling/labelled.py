@@ -85,8 +85,8 @@ def _check_layout(array: xr.DataArray, argument: str) -> None:
     units = str(array["omega"].attrs.get("units", ""))
     if units.strip().lower() in _HERTZ:
         raise ValueError(
-            f"{argument}'s omega has units of {units}, but must be in rad/s. Multiply hertz by 2π "
-            "and change the attribute."
+            f"{argument}'s omega has units of {units}, but must be in rad/s. Multiply hertz by "
+            "2 pi and change the attribute."
         )
 
 

@@ -191,7 +191,7 @@ class Pencil:
                 if factors is not None and not factors.singular:
                     return
         raise ValueError(
-            f"{argument} has no transfer function: sE − A is singular at every s. Look for a "
+            f"{argument} has no transfer function: sE - A is singular at every s. Look for a "
             "state that no equation fixes, such as a floating node, or for a repeated equation."
         )
 

@@ -101,6 +101,6 @@ def _averaged(omega: RealArray, values: ComplexArray, argument: str) -> Samples:
         warn(
             f"Repeated samples of {argument} disagree grossly at {clashes.size} of its "
             f"frequencies, first at {clashes[0]:.6g} rad/s, and were averaged. Check for mixed "
-            "runs; a sample at −ω counts as the conjugate of one at ω."
+            "runs; a sample at -omega counts as the conjugate of one at omega."
         )
     return Samples(omega[starts], means)

@@ -313,8 +313,8 @@ def test_the_result_pickles():
 @pytest.mark.parametrize(
     ("arguments", "options", "error", "message"),
     [
-        ((LAG, diagonal(LAG, LAG), 1), {}, ValueError, "reduced has the shape 2 × 2"),
-        ((LAG, LAG, np.eye(2)), {}, ValueError, "controller has the shape 2 × 2"),
+        ((LAG, diagonal(LAG, LAG), 1), {}, ValueError, "reduced has the shape 2 x 2"),
+        ((LAG, LAG, np.eye(2)), {}, ValueError, "controller has the shape 2 x 2"),
         ((LAG, LAG, control.tf(1, [1, 0.5], 0.1)), {}, ValueError, "timebases differ"),
         ((LAG, LAG, s + 1), {}, ValueError, "controller is improper"),
         ((LAG, LAG, np.nan), {}, ValueError, "NaN"),

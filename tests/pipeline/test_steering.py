@@ -126,7 +126,7 @@ def test_a_given_feedthrough_is_exact():
         (PLANT, {"weight": -np.ones(400), "omega": OMEGA}, "negative"),
         (PLANT, {"weight": "dB"}, "channels or relative"),
         (PLANT, {"weight": PLANT}, "pair"),
-        (PLANT, {"loop": LOW_PASS}, "needs 2 × 2"),
+        (PLANT, {"loop": LOW_PASS}, "needs 2 x 2"),
         (PLANT, {"loop": control.c2d(PLANT, 0.1)}, "dt"),
         (PLANT, {"feedthrough": np.ones(3)}, "shape"),
         (PLANT, {"feedthrough": "zero"}, "'free'"),

@@ -107,7 +107,7 @@ def test_a_form_keeps_its_own_frozen_terms():
         (rational.ScalarBarycentric, ([0, 0], [1, 2], [1, 1]), "distinct"),
         (rational.ScalarBarycentric, ([0, 1], [1, 2, 3], [1, 1]), "values must have shape"),
         (rational.ScalarBarycentric, ([0, 1], [1, np.nan], [1, 1]), "values must be finite"),
-        (rational.ScalarBarycentric, ([], [], []), "n ≥ 1"),
+        (rational.ScalarBarycentric, ([], [], []), "n >= 1"),
         (rational.MatrixBarycentric, ([0], np.ones((1, 2, 3)), np.ones((1, 3, 3))), "n, 2, 2"),
         (rational.GeneralBarycentric, ([0], np.ones((1, 2, 3)), [1]), "n, 2, 2"),
     ],

@@ -20,7 +20,7 @@ def test_omega_is_points_in_the_callers_order():
         ([1, np.nan], ValueError, "NaN"),
         ([[1, 2]], ValueError, "one-dimensional"),
         ([1, [2, 3]], ValueError, "ragged"),
-        ([1j], TypeError, "not jω"),
+        ([1j], TypeError, "give omega, not"),
         ("1", TypeError, "numbers"),
         ([1, None], TypeError, "numbers"),
         ([1, 32], ValueError, "Nyquist"),

@@ -28,7 +28,7 @@ def test_names_timebase_and_pickling():
     model = pickle.loads(pickle.dumps(model))
     assert (model.input_labels, model.output_labels) == (["f_x"], ["a", "a_2", "b"])
     assert model.D.tolist() == [[2], [2], [2]]
-    assert repr(model) == "<Descriptor rig_v2: 2 states, 3 × 1, dense, dt=1.0>"
+    assert repr(model) == "<Descriptor rig_v2: 2 states, 3 x 1, dense, dt=1.0>"
 
 
 @pytest.mark.parametrize(

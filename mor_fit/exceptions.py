@@ -1,4 +1,4 @@
-"""The package's warning and its one error class."""
+"""The package's warning and its error classes."""
 
 import contextlib
 import sys
@@ -11,7 +11,7 @@ from typing import Any
 
 _PACKAGE = str(Path(__file__).parent)
 _WRAPPERS = (contextlib.__file__,)  # context managers used as decorators add a frame
-_muted = ContextVar("muted", default=False)
+_collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class FitWarning(UserWarning):
@@ -32,9 +32,14 @@ class DesignError(RuntimeError):
         self.attempts = tuple(attempts)
 
 
+class OrderError(ValueError):
+    """The order asked for is too low or too high for this source. Another order may succeed."""
+
+
 def warn(message: str) -> None:
     """Issue a `FitWarning` that points at the first caller outside the package."""
-    if _muted.get():
+    if (messages := _collected.get()) is not None:
+        messages.append(message)
         return
     frame: FrameType | None = sys._getframe()
     level = 1
@@ -44,10 +49,14 @@ def warn(message: str) -> None:
 
 
 @contextlib.contextmanager
-def muted() -> Iterator[None]:
-    """Drop the warnings of work whose result the caller judges for itself, in this thread only."""
-    token = _muted.set(True)
+def muted() -> Iterator[list[str]]:
+    """Collect the messages of `warn` in a list instead of issuing them, in this thread only.
+
+    `warnings.catch_warnings` would change the filters of the whole process.
+    """
+    messages: list[str] = []
+    token = _collected.set(messages)
     try:
-        yield
+        yield messages
     finally:
-        _muted.reset(token)
+        _collected.reset(token)

@@ -159,7 +159,7 @@ def _failure(evidence: Evidence, loop: ReducedLoop, share: float) -> str | None:
     if loop.borderline:
         return (
             "the loop with the reduced model has a pole within rounding of the stability boundary, "
-            "as when an integrator is cancelled or an H∞ controller is too near its optimum"
+            "as when an integrator is cancelled or an H-infinity controller is too near its optimum"
         )
     if not loop.stable:
         return "the controller does not stabilise the reduced model in negative feedback"

@@ -2,7 +2,6 @@
 
 import inspect
 import numbers
-import warnings
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,7 +10,7 @@ import control
 import numpy as np
 
 from mor_fit.counterparts import check_shape, system_of
-from mor_fit.exceptions import DesignError, FitWarning, warn
+from mor_fit.exceptions import DesignError, OrderError, muted, warn
 from mor_fit.loop.check import Scope, check_sources
 from mor_fit.loop.parts import as_controller, as_loop_part, cancelled_poles, check_unstable_poles
 from mor_fit.loop.verdict import LoopCheck
@@ -49,7 +48,7 @@ class Attempt:
             return f"order {self.order}: {stage}: {type(self.error).__name__}: {text}"
         check = self.check
         return (
-            f"order {self.order}: ν-gap {check.nu_gap:.3g}, margin {check.margin:.3g}, critical "
+            f"order {self.order}: nu-gap {check.nu_gap:.3g}, margin {check.margin:.3g}, critical "
             f"frequency {check.critical_frequency:.4g} rad/s: {check.reason}"
         )
 
@@ -90,8 +89,8 @@ def design_loop(
 ) -> LoopDesign:
     """Design a controller on ever larger reduced models, until one is certified for the plant.
 
-    The plant's samples are shared by all orders: no frequency is evaluated twice. Only the
-    warnings of the order that is returned are issued.
+    The plant's samples are shared by all orders: no frequency is evaluated twice. Of mor-fit's
+    warnings, only those of the order that is returned are issued.
 
     Parameters
     ----------
@@ -137,12 +136,12 @@ def design_loop(
     scope = Scope(omega, band, unstable, cancelled_poles(plant, source))
     attempts: list[Attempt] = []
     for order in rising:
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
+        with muted() as messages:
             last = _attempt(source, design, order, options, scope)
         attempts.append(last)
         if last.reduction is not None and last.check is not None and last.check.certified:
-            _reissue(caught)
+            for message in messages:
+                warn(message)
             return LoopDesign(last.controller, last.reduction, last.check, tuple(attempts))
     lines = "".join(f"\n  {attempt!r}" for attempt in attempts)
     raise DesignError(
@@ -187,10 +186,8 @@ def _attempt(
 ) -> Attempt:
     try:
         reduction = reduce(plant, order, **options)
-    except ValueError as error:
-        if "order" not in str(error):  # then every other order would be refused too
-            raise
-        return Attempt(order, error=error)
+    except OrderError as error:
+        return Attempt(order, error=ValueError(*error.args))  # OrderError is private
     attempt = Attempt(order, reduction)
     model = as_loop_part(reduction, plant, "reduced")
     try:
@@ -203,11 +200,3 @@ def _attempt(
         plant.progress = bar
         check = check_sources(plant, model, controller, scope)
     return replace(attempt, check=check)
-
-
-def _reissue(caught: list[warnings.WarningMessage]) -> None:
-    for item in caught:
-        if item.category is FitWarning:
-            warn(str(item.message))
-        else:
-            warnings.warn_explicit(item.message, item.category, item.filename, item.lineno)

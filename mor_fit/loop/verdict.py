@@ -81,7 +81,7 @@ class LoopCheck:
         truth = {True: "stable", False: "UNSTABLE", None: "not computed: it is not a dense model"}
         rows = [
             ("loop with the full plant", truth[self.stable]),
-            ("ν-gap", f"{self.nu_gap:.3g}"),
+            ("nu-gap", f"{self.nu_gap:.3g}"),
             ("margin of the reduced loop", f"{self.margin:.3g}"),
             (
                 "critical frequency",

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mor_fit.arrays import RealArray
-from mor_fit.exceptions import warn
+from mor_fit.exceptions import OrderError, warn
 from mor_fit.pipeline import constraints
 from mor_fit.pipeline.options import DEFAULT_MOST_STATES, DEFAULT_TOLERANCE, Goal, Options
 from mor_fit.pipeline.plant import analyse
@@ -64,13 +64,13 @@ def set_goal(problem: Problem, samples: Samples | None, options: Options) -> Goa
     """The goal for the part to reduce, whose states are what the kept poles leave."""
     kept, order = problem.plant.kept_states, options.order
     if order is not None and order < kept:
-        raise ValueError(
+        raise OrderError(
             f"order={order} is too low: the source has {kept} poles that are not stable, and "
             f"they are kept exactly. The least order is {kept}."
         )
     least = kept + least_order(problem.pins)
     if order is not None and order < least:
-        raise ValueError(
+        raise OrderError(
             f"match_dc=True with a fixed feedthrough cannot be met by {order} states; the least "
             f"order is {least}. Raise order, or use feedthrough='free'."
         )
@@ -78,7 +78,7 @@ def set_goal(problem: Problem, samples: Samples | None, options: Options) -> Goa
     if samples is not None:
         supported = kept + _supported_order(samples, problem)
         if options.tol is None and order is not None and order > supported:
-            raise ValueError(
+            raise OrderError(
                 f"order={order} is more than {len(samples.omega)} samples can determine. The "
                 f"highest order they support is {supported}: ask for less, or give more samples."
             )

@@ -1,6 +1,7 @@
 """design_loop."""
 
 import pickle
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,7 +9,7 @@ import control
 import numpy as np
 import pytest
 
-from mor_fit import DesignError, FitWarning, design_loop
+from mor_fit import DesignError, FitWarning, check_loop, design_loop
 from tests.loop.loops import as_callable, is_stable, lqg
 
 s = control.tf("s")
@@ -56,7 +57,7 @@ def test_the_error_says_how_close_each_order_came():
         design_loop(FLEXIBLE, design, orders=[2, 4])
     first, _ = caught.value.attempts
     assert isinstance(caught.value, RuntimeError)
-    assert f"order 2: ν-gap {first.check.nu_gap:.3g}, margin {first.check.margin:.3g}" in str(
+    assert f"order 2: nu-gap {first.check.nu_gap:.3g}, margin {first.check.margin:.3g}" in str(
         caught.value
     )
     assert "order 4: design failed: ZeroDivisionError" in str(caught.value)
@@ -99,14 +100,31 @@ def test_options_reach_the_reduction_and_the_check():
 
 
 def test_only_the_returned_order_warns():
-    def design(model):
-        warnings.warn(f"at {model.nstates} states", FitWarning, stacklevel=1)
-        return bold(model)
-
-    with pytest.warns(FitWarning) as caught:
-        result = design_loop(FLEXIBLE, design, orders=[2, 10])
-    assert [str(warning.message) for warning in caught] == [f"at {result.reduction.order} states"]
+    with pytest.warns(FitWarning, match="tol") as caught:
+        result = design_loop(FLEXIBLE, bold, orders=[2, 8], tol=1e-9)
+    assert (len(result.attempts), len(caught)) == (2, 1)
     assert caught[0].filename == __file__
+
+
+def test_threads_leave_the_warning_filters_alone():
+    before, both_designing = list(warnings.filters), threading.Barrier(2, timeout=60)
+
+    def design(model):
+        both_designing.wait()
+        assert warnings.filters == before
+        return lqg(model)
+
+    with ThreadPoolExecutor(2) as pool:
+        assert len(list(pool.map(lambda _: design_loop(UNSTABLE, design, orders=[4]), "ab"))) == 2
+    assert warnings.filters == before
+
+
+def test_results_and_errors_print_on_a_windows_console():
+    with pytest.raises(DesignError) as caught:
+        design_loop(UNSTABLE, lambda model: 0, orders=[1, 2])
+    results = design_loop(UNSTABLE, lqg, orders=[4]), check_loop(1 / s, 1 / s, 0), caught.value
+    for result in results:
+        assert b"nu-gap" in str(result).encode("cp1252")
 
 
 @pytest.mark.parametrize(

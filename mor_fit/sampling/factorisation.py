@@ -20,6 +20,7 @@ _SUPERNODES = {"panel_size": 6, "relax": 4}
 _SINGULAR_CONDITION = 0.02 / EPS
 _SUSPECT_GROWTH = 1e9
 _SMALL_RESIDUAL = 100 * EPS
+_MOST_REFINEMENTS = 6  # each gains up to 16 decades in the smallest states
 
 
 class Factorisation:
@@ -56,6 +57,24 @@ class Factorisation:
         peaks = _column_peaks(right)
         self.growth = np.max(sizes / np.where(peaks > 0, peaks, 1), initial=self.growth)
         return after[:, None] * solution
+
+    def solve_by_entry(self, right: Array, transposed: bool = False) -> tuple[Array, Array]:
+        """The solution and its residual, refined until each equation holds to its own rounding.
+
+        `solve` judges all equations by the largest state, which can leave no digit in a state
+        that is many decades smaller, as in a stop band (R. D. Skeel, Math. Comp. 35, 1980).
+        """
+        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        matrix = self._matrix.T if transposed else self._matrix
+        right, sizes = before[:, None] * right, abs(matrix)
+        solution = self._substitute(right, transposed)
+        residual = right - matrix @ solution
+        for _ in range(_MOST_REFINEMENTS):
+            if np.all(np.abs(residual) <= 4 * EPS * (sizes @ np.abs(solution) + np.abs(right))):
+                break
+            solution += self._substitute(residual, transposed)
+            residual = right - matrix @ solution
+        return after[:, None] * solution, residual / before[:, None]
 
     @property
     def suspect(self) -> bool:

@@ -9,7 +9,7 @@ import scipy.sparse
 from mor_fit import limits
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.rational.state_space import Realization, Resolvent
-from mor_fit.sampling import probes
+from mor_fit.sampling import polynomials, probes
 from mor_fit.sampling.minimal import minimal_realization
 from mor_fit.sampling.parallel import Batches
 from mor_fit.sampling.pencil import Pencil, densified
@@ -78,6 +78,12 @@ class ModelSource(Source):
 
     def estimate_band(self) -> tuple[float, float]:
         return self._band
+
+    def evaluate_as_given(self, omega: RealArray) -> tuple[ComplexArray, RealArray]:
+        return self._as_given(self.timebase.points(np.asarray(omega, float)))
+
+    def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        return self._pencil.response_and_rounding(points)
 
     @cached_property
     def _pencil(self) -> Pencil:
@@ -189,6 +195,10 @@ class TransferSource(ModelSource):
     ) -> None:
         self._form: StandardForm = transfer_form(numerators, denominators, argument)
         super().__init__((*self._form.proper, None), timebase, argument, **names)
+        self._polynomials = numerators, denominators
+
+    def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        return polynomials.response_and_rounding(*self._polynomials, points)
 
     @cached_property
     def dense(self) -> Realization:

@@ -181,6 +181,32 @@ class Pencil:
         sizes = abs(point) * (abs(self.mass) @ np.abs(x)) + abs(self.A) @ np.abs(x)
         return self.C @ x + self.D, EPS * (np.abs(y).T @ sizes + np.abs(self.D))
 
+    def response_and_rounding(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        """The response by refined solves, and the likely error of each entry: (N, p, m) each.
+
+        That error is what rounding the matrices' entries causes, plus any that the solve has left.
+        At a pole the value is NaN and the error infinite.
+        """
+        values = np.zeros((len(points), *self.D.shape), complex) + self.D
+        rounding = np.zeros(values.shape)
+        single = self.sparse or self.states < _THREADED_STATES
+        with one_blas_thread(single), np.errstate(all="ignore"):
+            for k, point in enumerate(points if self.states else []):
+                values[k], rounding[k] = self._refined_with_rounding(point)
+            lost = ~np.isfinite(values + rounding).all(axis=(1, 2))
+        values[lost], rounding[lost] = np.nan, np.inf
+        return values, rounding
+
+    def _refined_with_rounding(self, point: complex) -> tuple[Array | float, Array | float]:
+        factors = self.factorise(point)
+        if factors is None:
+            return np.nan, np.inf
+        B, C = densified(self.B), densified(self.C)
+        (x, residual), (y, _) = factors.solve_by_entry(B), factors.solve_by_entry(C.T, True)
+        terms = abs(point) * (abs(self.mass) @ np.abs(x)) + abs(self.A) @ np.abs(x) + np.abs(B)
+        rounding = _product_in_squares(y.T, EPS * terms + np.abs(residual))
+        return C @ x + self.D, rounding + EPS * (_product_in_squares(C, x) + np.abs(self.D))
+
     def check_regular(self, argument: str) -> None:
         """Refuse a pencil that is singular at every point, judging by a few arbitrary ones."""
         if self.plainly_nonsingular_mass:
@@ -199,6 +225,18 @@ class Pencil:
 def densified(matrix: Any) -> Array:
     """`matrix` as an ndarray."""
     return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def _product_in_squares(left: Array, right: Array) -> RealArray:
+    """The matrix product with its terms added in squares, as independent errors add."""
+    left, right = np.abs(left), np.abs(right)
+    # Sharing each term evenly between its two factors keeps the squares from overflowing.
+    shares = np.sqrt(left.max(axis=0)), np.sqrt(right.max(axis=1))
+    both = (shares[0] > 0) & (shares[1] > 0)
+    even = shares[1][both] / shares[0][both]
+    left, right = left[:, both] * even, right[both] / even[:, None]
+    unit = left.max(initial=0) or 1.0
+    return np.sqrt((left / unit) ** 2 @ (right / unit) ** 2) * unit * unit
 
 
 def _count_nonzero(matrix: Any) -> int:

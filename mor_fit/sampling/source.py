@@ -121,6 +121,16 @@ class Source(ABC):
             values[np.isinf(omega)] = self.feedthrough
         return values
 
+    def evaluate_as_given(self, omega: RealArray) -> tuple[ComplexArray, RealArray]:
+        """The response at finite `omega`, and the likely error of each entry: (N, p, m) each.
+
+        A model is evaluated from the user's own matrices or polynomials, never from a conversion
+        of them, and the error is what rounding those numbers causes. It is slow, and meant for
+        checks. Other sources have no second route, and give `evaluate` with no error.
+        """
+        values = self.evaluate(omega)
+        return values, np.zeros(values.shape)
+
     def evaluated(self) -> Samples:
         """Every evaluation so far that has a finite value."""
         if not self.evaluations:

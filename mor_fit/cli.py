@@ -237,6 +237,8 @@ def _warnings_on_stderr() -> Iterator[list[str]]:
             _write(f"mor-fit: warning: {text}", sys.stderr)
 
     with warnings.catch_warnings(action="always", category=UserWarning):
+        # They are for a library's authors, and some are a UserWarning as well.
+        warnings.simplefilter("ignore", DeprecationWarning)
         warnings.showwarning = show
         yield said
 

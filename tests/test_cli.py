@@ -6,6 +6,7 @@ import os
 import re
 import subprocess
 import sys
+import warnings
 from concurrent.futures import BrokenExecutor
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import numpy as np
 import pytest
 import scipy.io
 
-from mor_fit import cli
+from mor_fit import cli, reduce
 from mor_fit.cli_flags import build_parser
 from mor_fit.methods import METHODS
 from mor_fit.result import load
@@ -178,6 +179,18 @@ def test_help_has_the_formats_and_examples_that_parse(run, command):
     examples = re.findall(f"^  mor-fit ({command}.*)", out, re.MULTILINE)
     assert len(examples) >= 2
     assert all(build_parser().parse_args(example.split()).file for example in examples)
+
+
+def test_a_librarys_deprecation_is_not_passed_on_to_the_user(run, monkeypatch):
+    class Outdated(UserWarning, DeprecationWarning):  # as pyparsing's are
+        pass
+
+    def warning(*arguments, **options):
+        warnings.warn("'oneOf' deprecated", Outdated, stacklevel=1)
+        return reduce(*arguments, **options)
+
+    monkeypatch.setattr(cli, "reduce", warning)
+    assert run("reduce sweep.csv")[1] == ""
 
 
 def test_an_interrupt(run, monkeypatch):

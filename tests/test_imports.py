@@ -25,7 +25,7 @@ LAYERS = [
     {"exceptions"},
 ]
 HEAVY = {"dask", "distributed", "h5netcdf", "h5py", "openpyxl", "pooch", "pymor", "skrf", "tqdm"}
-DISTRIBUTIONS = {"skrf": "scikit-rf", "h5py": "h5netcdf"}
+DISTRIBUTIONS = {"skrf": "scikit-rf"}
 
 
 def sources(package):

@@ -11,7 +11,10 @@ from mor_fit import bode_plot, check_loop, compare, read_model, reduce
 from mor_fit.comparison import response_dataset
 from mor_fit.plots import hankel_plot
 
-pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
+# The last is for an old Matplotlib, which calls pyparsing in a way that the new one deprecates.
+pytestmark = pytest.mark.filterwarnings(
+    "error::UserWarning", "error::RuntimeWarning", "ignore::DeprecationWarning"
+)
 
 s = control.tf("s")
 LAG = 1 / (s + 1)

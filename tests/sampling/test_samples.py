@@ -82,6 +82,11 @@ def test_a_dataarray_round_trips_through_a_file_in_any_layout(dims, dt, tmp_path
     assert np.array_equal(source.samples.values, VALUES)
 
 
+def test_arithmetic_on_samples_keeps_their_timebase():
+    data = labelled(0.5)
+    assert [as_source(changed).timebase.dt for changed in (2 * data, data + data)] == [0.5, 0.5]
+
+
 def test_omega_alone_is_one_channel():
     chosen = as_source(labelled().sel(output="y", input="b"))
     assert (chosen.inputs, chosen.outputs) == (["b"], ["y"])

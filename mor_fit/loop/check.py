@@ -1,27 +1,40 @@
 """`check_loop`: a certificate that a controller for the reduced model stabilises the plant."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray
-from mor_fit.counterparts import as_leader, check_shape
+from mor_fit import peaks
+from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.counterparts import as_leader, check_shape, system_of
+from mor_fit.exceptions import warn
 from mor_fit.gains import ratio
-from mor_fit.loop.evidence import Evidence, from_matrices, from_response
-from mor_fit.loop.margin import ReducedLoop
-from mor_fit.loop.parts import (
+from mor_fit.loop import frequencies, nu_gap, verification
+from mor_fit.loop.nu_gap import Comparison, ReducedLoop
+from mor_fit.loop.stability import Stability, central_frequency, loop_stability
+from mor_fit.loop.systems import (
+    System,
     as_controller,
-    as_loop_part,
-    cancelled_poles,
+    as_reduced_model,
+    check_causal,
     check_unstable_poles,
-    matrices_of,
+    describe_hidden_modes,
 )
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.progress import Progress
 from mor_fit.sampling.arguments import check_band, check_omega
+from mor_fit.sampling.response import samples_at, survey
 from mor_fit.sampling.sources import Source
+
+# A model's pole this far below every sample cannot be told from an integrator by those samples.
+_BELOW_SAMPLES = 1e-3
+# A fit leaves an undamped mode with a damping ratio of up to about this size, of either sign.
+_UNDAMPED = 1e-7
 
 
 def check_loop(
@@ -47,7 +60,8 @@ def check_loop(
     reduced : Reduction, StateSpace or TransferFunction
         The model that the controller was designed on.
     controller : StateSpace, TransferFunction, Reduction, float or array
-        From the plant's outputs to its inputs, u = −K y. It must be proper.
+        From the plant's outputs to its inputs, u = −K y. It may be improper, as an ideal PID is,
+        if the loop gain is proper.
     omega : array_like, optional
         Check at exactly these frequencies in rad/s, which makes the plant fixed samples.
     band : (float, float), optional
@@ -57,12 +71,19 @@ def check_loop(
         The timebase of a callable, or of samples that carry none.
     unstable_poles : int, optional
         How many poles the plant has in the open right half-plane, or outside the unit circle,
-        where that cannot be computed. By default, as many as the reduced model.
+        where that cannot be computed. By default, as many as the reduced model, unless the
+        response contradicts that.
 
     Returns
     -------
     LoopCheck
         With `certified`, `stable`, `nu_gap`, `margin` and `assumptions`.
+
+    Warns
+    -----
+    FitWarning
+        If the state-space form used for a model disagrees with the model as it was given. The loop
+        is then not certified.
 
     References
     ----------
@@ -79,36 +100,94 @@ def check_loop(
     check_unstable_poles(unstable_poles)
     with Progress() as bar:
         source = as_leader(plant, [reduced, controller], dt=dt, progress=bar, argument="plant")
-        model = as_loop_part(reduced, source, "reduced")
-        controller = as_controller(controller, source, model.shape)
-        scope = Scope(omega, band, unstable_poles, cancelled_poles(plant, source))
-        return check_sources(source, model, controller, scope)
+        model = as_reduced_model(reduced, source)
+        controller = as_controller(controller, source, model.source.shape)
+        full = System(system_of(plant), source)
+        return check_systems(full, model, controller, CheckOptions(omega, band, unstable_poles))
 
 
-class Scope(NamedTuple):
-    """Where to check, and what the caller has said of the plant beyond its response."""
+class CheckOptions(NamedTuple):
+    """The keywords of `check_loop`."""
 
     omega: Any
     band: Any
     unstable_poles: int | None
-    cancelled_poles: ComplexArray
 
 
-def check_sources(plant: Source, model: Source, controller: Source, scope: Scope) -> LoopCheck:
+@dataclass(frozen=True)
+class _Findings:
+    """What the plant's matrices or its response show."""
+
+    comparison: Comparison
+    winding_fails: bool
+    stability: Stability | None = None  # of the full loop; known for a dense plant only
+    obstacle: str | None = None  # why there is no certificate even if the ν-gap test is passed
+    assumptions: tuple[str, ...] = ()
+    sampled: bool = False
+
+
+def check_systems(
+    plant: System, model: System, controller: System, options: CheckOptions
+) -> LoopCheck:
     """`check_loop` on systems that are already converted."""
-    omega, band, unstable, cancelled = scope
-    edges = None if band is None else check_band(band, plant.timebase)
-    omega = None if omega is None else check_omega(omega, plant.timebase)
-    if plant.kind == "callable":
-        _evaluate_once(plant, omega, edges)
-    check_shape(model, plant.shape, plant)
-    check_shape(controller, (plant.shape[1], plant.shape[0]), plant)
-    loop = ReducedLoop(matrices_of(model), matrices_of(controller), plant.timebase)
-    if plant.kind == "dense":
-        evidence = from_matrices(plant, model, controller, loop, unstable, cancelled)
-    else:
-        evidence = from_response(plant, model, loop, omega, edges, unstable)
-    return _verdict(evidence, loop)
+    source = plant.source
+    band = None if options.band is None else check_band(options.band, source.timebase)
+    omega = None if options.omega is None else check_omega(options.omega, source.timebase)
+    if source.kind == "callable":
+        _evaluate_once(source, omega, band)
+    check_causal(source)
+    check_shape(model.source, source.shape, source)
+    check_shape(controller.source, (source.shape[1], source.shape[0]), source)
+
+    with _numerical_failures_explained():
+        loop = ReducedLoop(model, controller)
+        if source.kind == "dense":
+            found = _from_matrices(plant, model, controller, loop, options.unstable_poles)
+        else:
+            found = _from_response(source, model, loop, omega, band, options.unstable_poles)
+        comparison = found.comparison
+        shares = ratio(comparison.distance, comparison.margin)
+        critical, share = float(comparison.omega[shares.argmax()]), float(shares.max())
+        disagreement = verification.conversion_fault(plant, model, controller, loop, critical)
+        failure = (
+            _hidden_modes(plant, controller, found.stability)
+            or _failed_condition(loop.stability, share, found.winding_fails)
+            or found.obstacle
+        )
+        if not (failure or disagreement) and found.stability is options.unstable_poles is None:
+            failure = verification.instability_in_response(comparison, source.timebase)
+
+    stability = found.stability
+    if disagreement:
+        warn(
+            f"The loop is not certified: {disagreement}. Give that system in another form, such "
+            "as a series connection of small StateSpace models."
+        )
+        failure, stability = disagreement, stability if stability and stability.as_given else None
+    percent = np.ceil(1000 * share) / 10
+    return LoopCheck(
+        certified=failure is None,
+        stable=None if stability is None else stability.stable,
+        nu_gap=1.0 if found.winding_fails else float(comparison.distance.max()),
+        margin=loop.margin,
+        critical_frequency=critical,
+        reason=failure or f"the distance between the plants is at most {percent:g}% of the margin",
+        assumptions=found.assumptions,
+        response=_response(found, loop),
+    )
+
+
+@contextmanager
+def _numerical_failures_explained() -> Iterator[None]:
+    try:
+        with np.errstate(over="raise"):
+            yield
+    except (np.linalg.LinAlgError, FloatingPointError) as error:
+        raise ValueError(
+            "The loop cannot be analysed in floating point: its gains or rates are so large that "
+            "their products overflow. Choose units of time and of the signals that bring them "
+            "nearer to 1."
+        ) from error
 
 
 def _evaluate_once(plant: Source, omega: Any, band: tuple[float, float] | None) -> None:
@@ -124,47 +203,175 @@ def _evaluate_once(plant: Source, omega: Any, band: tuple[float, float] | None) 
         )
 
 
-def _verdict(evidence: Evidence, loop: ReducedLoop) -> LoopCheck:
-    profile = evidence.profile
-    margin = profile.margin * loop.stable
-    shares = ratio(profile.distance, profile.margin)
-    worst = int(shares.argmax())
-    failure = evidence.objection or _failure(evidence, loop, float(shares[worst])) or evidence.doubt
-    percent = np.ceil(1000 * shares[worst]) / 10
-    success = f"the distance between the plants is at most {percent:g}% of the margin"
-    response = xr.Dataset(
-        {
-            "distance": ("omega", profile.distance, {"long_name": "chordal distance"}),
-            "margin": ("omega", margin, {"long_name": "stability margin"}),
-        },
-        {"omega": ("omega", profile.omega, {"long_name": "frequency", "units": "rad/s"})},
-        {"sampled": int(evidence.sampled)},
-    )
-    return LoopCheck(
-        certified=failure is None,
-        stable=evidence.stable,
-        nu_gap=1.0 if evidence.winding_fails else float(profile.distance.max()),
-        margin=loop.margin,
-        critical_frequency=float(profile.omega[worst]),
-        reason=failure or success,
-        assumptions=evidence.assumptions,
-        response=response,
-    )
+def _hidden_modes(plant: System, controller: System, stability: Stability | None) -> str | None:
+    """The unstable modes that no feedback can move. A stable loop proves that there are none."""
+    if stability is not None and stability.stable:
+        return None
+    if stability is not None and (modes := describe_hidden_modes(plant)):
+        return modes
+    return describe_hidden_modes(controller, cancelled_only=True)
 
 
-def _failure(evidence: Evidence, loop: ReducedLoop, share: float) -> str | None:
+def _failed_condition(reduced: Stability, share: float, winding_fails: bool) -> str | None:
     """Which of the certificate's three conditions fails first."""
-    if not loop.well_posed:
+    if not reduced.well_posed:
         return "the loop with the reduced model is ill-posed: I + K P is singular at infinity"
-    if loop.borderline:
+    if reduced.borderline:
         return (
             "the loop with the reduced model has a pole within rounding of the stability boundary, "
             "as when an integrator is cancelled or an H-infinity controller is too near its optimum"
         )
-    if not loop.stable:
+    if not reduced.stable:
         return "the controller does not stabilise the reduced model in negative feedback"
-    if share >= 1:
+    if not share < 1:
         return f"the distance between the plants reaches {share:.3g} times the margin"
-    if evidence.winding_fails:
+    if winding_fails:
         return "the winding-number condition fails, as when the model lacks an unstable pole"
     return None
+
+
+def _response(found: _Findings, loop: ReducedLoop) -> xr.Dataset:
+    comparison = found.comparison
+    margin = comparison.margin * loop.stability.stable
+    borderline = found.stability is not None and found.stability.borderline
+    return xr.Dataset(
+        {
+            "distance": ("omega", comparison.distance, {"long_name": "chordal distance"}),
+            "margin": ("omega", margin, {"long_name": "stability margin"}),
+        },
+        {"omega": ("omega", comparison.omega, {"long_name": "frequency", "units": "rad/s"})},
+        {"sampled": int(found.sampled), "borderline": int(borderline)},
+    )
+
+
+def _sharp_features(model: System, loop: ReducedLoop) -> ComplexArray:
+    """The poles, in rad/s, near which the model's graph or the margin varies fast."""
+    visible = model.matrices if loop.stability.stable else model.without_hidden_modes[0]
+    own = nu_gap.winding_from_matrices(visible, visible, model.source.timebase)[1]
+    return np.concatenate([own, loop.poles])
+
+
+def _count_unstable(model: System, slowest: float = 0) -> tuple[int, int]:
+    """How many poles lie beyond the stability boundary, and how many on it.
+
+    A pole that is not stable and is slower than `slowest`, in rad/s, counts as an integrator.
+    """
+    poles, timebase = model.poles, model.source.timebase
+    rates = peaks.in_rad_per_s(poles.values[poles.surely_unstable], timebase)
+    beyond = int(np.sum((rates.real > _UNDAMPED * np.abs(rates)) & (np.abs(rates) > slowest)))
+    return beyond, int(np.sum(~poles.surely_stable)) - beyond
+
+
+# A dense plant: everything is computed, and nothing is assumed.
+
+
+def _from_matrices(
+    plant: System, model: System, controller: System, loop: ReducedLoop, stated: int | None
+) -> _Findings:
+    if stated is not None:
+        _check_stated_count(plant, stated)
+    stability = loop_stability(plant, controller)
+    P = plant.matrices if stability.stable else plant.without_hidden_modes[0]
+    Pr = model.matrices if loop.stability.stable else model.without_hidden_modes[0]
+    if plant.source.improper:
+        centre = central_frequency(plant, model)
+        holds, zeros = nu_gap.winding_with_improper_plant(P, plant.polynomial, Pr, centre)
+    else:
+        holds, zeros = nu_gap.winding_from_matrices(P, Pr, plant.source.timebase)
+    features = np.concatenate([_sharp_features(model, loop), zeros])
+    comparison = frequencies.sweep_dense(plant.source, model.source, loop, features)
+    # Under the other two conditions, the winding-number condition holds exactly when the full loop
+    # is stable. That is known more surely than the count of zeros.
+    if stability.stable and loop.stability.stable:
+        holds |= bool(np.all(comparison.distance < comparison.margin))
+    if plant.missing_poles[0].size or controller.missing_poles[0].size:
+        stability = Stability(False, as_given=True)
+    obstacle = None
+    if stability.borderline:
+        obstacle = "the loop with the full plant has a pole within rounding of the boundary"
+    elif not stability.stable:
+        obstacle = "the loop with the full plant is not stable"
+        obstacle += "" if stability.well_posed else ": its gain grows without bound"
+    return _Findings(comparison, not holds, stability, obstacle)
+
+
+def _check_stated_count(plant: System, stated: int) -> None:
+    """Hidden modes, and poles on the boundary, may be counted or not."""
+    beyond, on = _count_unstable(plant)
+    hidden, cancelled = plant.without_hidden_modes[1].size, plant.missing_poles[0].size
+    if not beyond - hidden <= stated <= beyond + on + cancelled:
+        raise ValueError(
+            f"unstable_poles={stated}, but plant is a dense model with {beyond}. Leave it out: it "
+            "is for samples, callables and large sparse models."
+        )
+
+
+# Samples, a callable or a large sparse model: the plant's poles are unknown.
+
+
+def _from_response(
+    plant: Source,
+    model: System,
+    loop: ReducedLoop,
+    omega: RealArray | None,
+    band: tuple[float, float] | None,
+    stated: int | None,
+) -> _Findings:
+    top = plant.timebase.top
+    sampled = omega is not None or plant.samples is not None
+    if sampled:
+        samples = survey(plant, band) if omega is None else samples_at(plant, omega, band)
+        responses = samples.values, model.source.evaluate(samples.omega)
+        comparison = Comparison.of(samples.omega, *responses, loop).well_conditioned()
+        resolved, reaches = False, (False, False)
+    else:
+        band, features = band or (0, top), _sharp_features(model, loop)
+        comparison, resolved = frequencies.sweep_adaptively(
+            plant, model.source, loop, features, band
+        )
+        reaches = band[0] == 0, band[1] == top
+    if comparison.omega.size == 0:
+        raise ValueError(
+            "plant and reduced are not both finite at any of the frequencies. Give frequencies "
+            "that are not poles."
+        )
+    lowest = float(comparison.omega[0] or comparison.omega[:2][-1])
+    beyond, on = _count_unstable(model, _BELOW_SAMPLES * lowest)
+    surplus = 0 if stated is None else stated - beyond
+    needed = nu_gap.winding_from_response(comparison, reaches, top)
+    obstacle = frequencies.why_insufficient(comparison, model.source, loop, resolved=resolved)
+    if needed is None and obstacle is None:
+        obstacle = "the plants differ too much at the band's ends to follow the winding number"
+    return _Findings(
+        comparison,
+        winding_fails=needed not in (None, surplus) and not nu_gap.phase_jumps(comparison).any(),
+        obstacle=obstacle,
+        assumptions=(
+            _assumed_poles(stated, beyond, on),
+            *_assumed_response(comparison.omega, reaches, top),
+        ),
+        sampled=sampled,
+    )
+
+
+def _assumed_poles(stated: int | None, beyond: int, on: int) -> str:
+    count, origin = (beyond, "the reduced model has") if stated is None else (stated, "stated")
+    text = f"The plant has {count} unstable pole{'s' * (count != 1)}, as {origin}, and no hidden"
+    text += " unstable mode."
+    if on:
+        text += f" It also has the reduced model's {on} on the stability boundary."
+    return text
+
+
+def _assumed_response(omega: RealArray, reaches: tuple[bool, bool], top: float) -> Iterator[str]:
+    unseen = [f"below {omega[0]:.4g}"] * int(omega[0] > 0 and not reaches[0])
+    unseen += [f"above {omega[-1]:.4g}"] * int(omega[-1] < top and not reaches[1])
+    if unseen:
+        yield (
+            f"The plant was not evaluated {' or '.join(unseen)} rad/s; there it stays as close to "
+            "the reduced model as at the edge of the band."
+        )
+    yield (
+        f"No resonance lies between the {len(omega):,} frequencies checked without leaving a "
+        "trace in them."
+    )

@@ -11,13 +11,20 @@ import numpy as np
 
 from mor_fit.counterparts import check_shape, system_of
 from mor_fit.exceptions import DesignError, OrderError, muted, warn
-from mor_fit.loop.check import Scope, check_sources
-from mor_fit.loop.parts import as_controller, as_loop_part, cancelled_poles, check_unstable_poles
+from mor_fit.loop.check import CheckOptions, check_systems
+from mor_fit.loop.stability import derivative_output
+from mor_fit.loop.systems import (
+    System,
+    as_controller,
+    as_reduced_model,
+    check_unstable_poles,
+    describe_hidden_modes,
+)
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.progress import Progress
 from mor_fit.reduction import reduce
 from mor_fit.result import Reduction
-from mor_fit.sampling.sources import Source, as_source
+from mor_fit.sampling.sources import as_source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -114,7 +121,8 @@ def design_loop(
     Raises
     ------
     DesignError
-        If no order is certified. It says how close each came, and keeps the `attempts`.
+        If no order is certified. It says how close each came, and keeps the `attempts`. A
+        dense plant with a hidden unstable mode raises it before any order is tried.
 
     See Also
     --------
@@ -133,11 +141,17 @@ def design_loop(
     source = as_source(system_of(plant), argument="plant", **where)
     omega = None if source.kind == "samples" else options.get("omega")
     band = options.get("band") if source.kind == "callable" and omega is None else None
-    scope = Scope(omega, band, unstable, cancelled_poles(plant, source))
+    full, check_options = System(system_of(plant), source), CheckOptions(omega, band, unstable)
+    if source.kind == "dense" and (modes := describe_hidden_modes(full)):
+        raise DesignError(
+            f"No controller can stabilise this plant at any order: {modes}. Add an actuator or a "
+            "sensor that reaches each such mode, or remove its states if it does not matter, as "
+            "with the angle of a free-running rotor."
+        )
     attempts: list[Attempt] = []
     for order in rising:
         with muted() as messages:
-            last = _attempt(source, design, order, options, scope)
+            last = _attempt(full, design, order, options, check_options)
         attempts.append(last)
         if last.reduction is not None and last.check is not None and last.check.certified:
             for message in messages:
@@ -178,25 +192,28 @@ def _check_keywords(options: dict[str, Any]) -> None:
 
 
 def _attempt(
-    plant: Source,
+    plant: System,
     design: Callable[[control.StateSpace], Any],
     order: int,
     options: dict[str, Any],
-    scope: Scope,
+    check_options: CheckOptions,
 ) -> Attempt:
+    """Reduce, design and check at one order."""
+    source = plant.source
     try:
-        reduction = reduce(plant, order, **options)
+        reduction = reduce(source, order, **options)
     except OrderError as error:
         return Attempt(order, error=ValueError(*error.args))  # OrderError is private
     attempt = Attempt(order, reduction)
-    model = as_loop_part(reduction, plant, "reduced")
+    model = as_reduced_model(reduction, source)
     try:
         attempt = replace(attempt, controller=design(reduction.system.copy(reduction.system.name)))
-        controller = as_controller(attempt.controller, plant, model.shape)
-        check_shape(controller, (plant.shape[1], plant.shape[0]), plant)
+        controller = as_controller(attempt.controller, source, model.source.shape)
+        check_shape(controller.source, (source.shape[1], source.shape[0]), source)
+        derivative_output(model.matrices, controller.polynomial)  # refuses an improper loop gain
     except Exception as error:  # the user's design may fail in any way
         return replace(attempt, error=error)
     with Progress(options.get("progress")) as bar:
-        plant.progress = bar
-        check = check_sources(plant, model, controller, scope)
+        source.progress = bar
+        check = check_systems(plant, model, controller, check_options)
     return replace(attempt, check=check)

@@ -8,8 +8,8 @@ import control
 import numpy as np
 import xarray as xr
 
-_WIDTH = 88
-_TITLE_WIDTH = 72
+_WIDTH = 88  # characters in a printed line, which fits a notebook cell
+_TITLE_WIDTH = 72  # characters in a line of the plot's title, which fits the default figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -23,19 +23,21 @@ class LoopCheck:
         frequency the chordal distance is under the margin. Given `assumptions`, the loop with the
         full plant is then stable. A loop can be stable without being certified.
     stable : bool or None
-        Whether the loop with the full plant is internally stable, from its eigenvalues; False if
-        their rounding leaves that open. None unless the plant is a dense model.
+        Whether the loop with the full plant is internally stable; False if the rounding of
+        the models' own numbers leaves that open. None unless the plant is a dense model, and if a
+        warning says that a model could not be converted accurately enough to tell.
     nu_gap : float
         The peak of the chordal distance between the plants, or 1 if the winding-number condition
         fails.
     margin : float
-        The generalised stability margin of the loop with the reduced model; 0 if that is unstable.
+        The generalised stability margin of the loop with the reduced model; 0 if that is unstable,
+        or if the controller is improper.
     critical_frequency : float
         Where the distance is largest in proportion to the margin, in rad/s.
     reason : str
         Why the loop is certified, or is not.
     assumptions : tuple of str
-        What could not be computed and was taken on trust. Empty for a proper dense model.
+        What could not be computed and was taken on trust. Empty for a dense model.
     response : xarray.Dataset
         `distance` and `margin` over `omega`.
     """
@@ -78,7 +80,10 @@ class LoopCheck:
     def __repr__(self) -> str:
         at = self.response.sel(omega=self.critical_frequency)
         where = f"{self.critical_frequency:.4g} rad/s"
-        truth = {True: "stable", False: "UNSTABLE", None: "not computed: it is not a dense model"}
+        unknown = "not computed: it is not a dense model" if self.assumptions else "not known"
+        borderline = self.response.attrs.get("borderline")
+        unstable = "NOT STABLE, to within rounding" if borderline else "UNSTABLE"
+        truth = {True: "stable", False: unstable, None: unknown}
         rows = [
             ("loop with the full plant", truth[self.stable]),
             ("nu-gap", f"{self.nu_gap:.3g}"),

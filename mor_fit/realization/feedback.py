@@ -1,14 +1,38 @@
 """Negative feedback on state-space matrices, and whether the result is stable."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.linalg
 
 from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.rational.scaling import coupled_groups
 from mor_fit.rational.state_space import Realization
 
-_ROUNDING = 8 * np.finfo(float).eps
-_DOUBTFUL = 1e4 * _ROUNDING  # of the largest pole: closer to the boundary needs a second look
-_STIFF = 1e7  # the fastest pole over the slowest
+_EPS = np.finfo(float).eps
+# The relative error assumed in each matrix entry or coefficient. The user's numbers come from a
+# few products and sums, such as a series connection or a change of basis, each of which adds ε.
+ROUNDING = 16 * _EPS
+# Above this ratio of the fastest pole to the slowest, A gives the slow ones to under 9 digits.
+_STIFF = 1e7
+
+
+class Poles(NamedTuple):
+    """Eigenvalues, each with its distance from the stability boundary and its own error bound."""
+
+    values: ComplexArray
+    clearance: RealArray  # positive inside the stable region
+    error: RealArray  # how far rounding, of the matrix or in the solver, may have moved each
+
+    @property
+    def surely_stable(self) -> Array:
+        """Which poles are inside the stable region by more than their error."""
+        return self.clearance > self.error
+
+    @property
+    def surely_unstable(self) -> Array:
+        """Which poles are beyond the stability boundary by more than their error."""
+        return self.clearance < -self.error
 
 
 def close_loop(plant: Realization, controller: Realization) -> Realization | None:
@@ -16,7 +40,14 @@ def close_loop(plant: Realization, controller: Realization) -> Realization | Non
     (A, B, C, D), (Ak, Bk, Ck, Dk) = plant, controller
     (p, m), n, k = D.shape, len(A), len(Ak)
     direct = Dk @ D
-    if np.abs(1 + np.linalg.eigvals(direct)).min() <= 16 * _ROUNDING:
+    # I + Dk D is singular to within the rounding of its terms if this spectral radius reaches 1
+    # (Bauer and Skeel). Unlike a condition number, it does not depend on the units of the signals.
+    try:
+        inverse = np.linalg.inv(np.eye(m) + direct)
+        sensitivity = np.abs(inverse) @ (np.eye(m) + np.abs(Dk) @ np.abs(D))
+        if ROUNDING * np.abs(np.linalg.eigvals(sensitivity)).max() >= 1:
+            return None
+    except np.linalg.LinAlgError:
         return None
     # u and y in terms of the two states and the two disturbances, from u = w₂ + K (w₁ − y).
     u = np.linalg.solve(np.eye(m) + direct, np.hstack([-Dk @ C, Ck, Dk, np.eye(m)]))
@@ -30,26 +61,66 @@ def close_loop(plant: Realization, controller: Realization) -> Realization | Non
 
 
 def closed_loop_poles(A: RealArray, *, discrete: bool) -> ComplexArray:
-    """The eigenvalues of A, with those of a stiff loop right at both ends of the scale.
+    """The eigenvalues of A, with those of a stiff loop accurate at both ends of the scale."""
+    return poles_of(A, discrete=discrete).values
 
-    An optimal H∞ controller has a pole some 1e9 times faster than the rest, whose rounding can
-    carry the slow ones across the axis. Those are the largest of A⁻¹, and are taken from there.
+
+def poles_of(A: RealArray, *, discrete: bool, terms: RealArray | None = None) -> Poles:
+    """The eigenvalues of A, each with a bound on its own error.
+
+    If the entries of A are sums that may have cancelled, `terms` holds the sums of the absolute
+    values, since the rounding is relative to those.
     """
-    poles = np.linalg.eigvals(A).astype(complex)
-    if not discrete and (inverse := _inverse_if_stiff(A, poles)) is not None:
-        reciprocals = np.linalg.eigvals(inverse)
-        slow, fast = _slow_and_fast(poles, reciprocals)
-        poles = np.concatenate([1 / reciprocals[slow], poles[fast]])
-    return poles
+    terms = np.abs(A) if terms is None else terms
+    # Slow discrete poles crowd round 1. As eigenvalues of A − I they are small, as in continuous
+    # time, and get the same treatment.
+    shifted = A - discrete * np.eye(len(A))
+    values, errors = np.zeros(len(A), complex), np.zeros(len(A))
+    # The blocks of a block-triangular matrix do not disturb each other's eigenvalues.
+    groups = coupled_groups(A, "strong") if len(A) else np.zeros(0, int)
+    for group in np.unique(groups):
+        states = np.flatnonzero(groups == group)
+        block = np.ix_(states, states)
+        values[states], errors[states] = _eigenvalues_and_errors(shifted[block], terms[block])
+    values += discrete
+    return Poles(values, clearance(values, discrete), errors)
 
 
-def _modes(A: RealArray, discrete: bool) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
-    """`closed_loop_poles`, with their left and right eigenvectors."""
-    poles, left, right = scipy.linalg.eig(A, left=True)
-    if discrete or (inverse := _inverse_if_stiff(A, poles)) is None:
+def _eigenvalues_and_errors(A: RealArray, terms: RealArray) -> tuple[ComplexArray, RealArray]:
+    """First-order perturbation theory, entry by entry, so that fast poles do not blur slow ones."""
+    poles, left, right = _modes(A)
+    residual = 2 * np.abs(A @ right - right * poles) + ROUNDING * terms @ np.abs(right)
+    overlap = np.maximum(np.abs(np.sum(left.conj() * right, axis=0)), np.finfo(float).tiny)
+    with np.errstate(divide="ignore", over="ignore", invalid="ignore"):
+        first_order = np.log(np.sum(np.abs(left) * residual, axis=0)) - np.log(overlap)
+        # That bound e is infinite at a repeated pole. A pole that moves past its k − 1 nearest
+        # neighbours, at distances gⱼ, moves only by (e g₁ … gₖ₋₁)^(1/k). Rounding splits a double
+        # pole by √ε of its size, so a smaller distance means nothing.
+        gaps = np.sort(np.abs(poles[:, None] - poles), axis=1)
+        factors = np.log(np.maximum(gaps, np.sqrt(_EPS) * np.abs(poles)[:, None]))
+        factors[:, 0] = first_order
+        bounds = np.cumsum(factors, axis=1) / np.arange(1, len(A) + 1)
+        return poles, np.exp(bounds.min(axis=1))
+
+
+def _modes(A: RealArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
+    """The eigenvalues of A, and its left and right eigenvectors.
+
+    The solver's error is relative to the fastest pole, and can carry slow poles across the axis.
+    So those of a stiff matrix are taken from A⁻¹, where they are the largest.
+    """
+    poles, left, right = scipy.linalg.eig(A, left=True, check_finite=False)
+    if (inverse := _inverse_if_stiff(A, poles)) is None:
         return poles, left, right
     reciprocals, slow_left, slow_right = scipy.linalg.eig(inverse, left=True)
-    slow, fast = _slow_and_fast(poles, reciprocals)
+    middle = np.sqrt(np.abs(poles).max()) / np.sqrt(np.abs(reciprocals).max())
+    # A pole that lies at the middle must be taken once, so the split is moved to the widest gap
+    # within a decade of it.
+    sizes = np.abs(poles)
+    near = np.unique(np.clip([0, *sizes, np.inf], middle / 10, middle * 10))
+    widest = np.argmax(near[1:] / near[:-1])
+    slow = np.abs(reciprocals) * np.sqrt(near[widest] * near[widest + 1]) > 1
+    fast = np.argsort(sizes)[slow.sum() :]
     return (
         np.concatenate([1 / reciprocals[slow], poles[fast]]),
         np.hstack([slow_left[:, slow], left[:, fast]]),
@@ -58,43 +129,13 @@ def _modes(A: RealArray, discrete: bool) -> tuple[ComplexArray, ComplexArray, Co
 
 
 def _inverse_if_stiff(A: RealArray, poles: ComplexArray) -> RealArray | None:
-    if np.abs(poles).max(initial=0) <= _STIFF * np.abs(poles).min(initial=np.inf):
+    if np.abs(poles).max() <= _STIFF * np.abs(poles).min():
         return None
     try:
         inverse = np.linalg.inv(A)
     except np.linalg.LinAlgError:
         return None
     return inverse if np.isfinite(inverse).all() else None
-
-
-def _slow_and_fast(poles: ComplexArray, reciprocals: Array) -> tuple[Array, Array]:
-    """Which of `reciprocals` and which of `poles` to keep: each on its own half of the scale."""
-    middle = np.sqrt(np.abs(poles).max() / np.abs(reciprocals).max())
-    slow = np.flatnonzero(np.abs(reciprocals) * middle > 1)
-    return slow, np.argsort(np.abs(poles))[len(slow) :]
-
-
-def is_surely_stable(
-    A: RealArray, poles: ComplexArray, open_loop: RealArray, *, discrete: bool
-) -> bool:
-    """Whether the `poles` of A are inside the stable region by more than their rounding.
-
-    A pole on the boundary, such as an integrator that a zero cancels, comes out on either side of
-    it. `open_loop` is A before feedback, whose entries may have cancelled in forming A.
-    """
-    terms = np.abs(open_loop) + np.abs(A - open_loop)
-    doubt = _DOUBTFUL * max(np.abs(poles).max(initial=0), np.diag(terms).max(initial=0))
-    least = clearance(poles, discrete).min(initial=np.inf)
-    if least <= 0 or least > doubt:
-        return bool(least > 0)
-    poles, left, right = _modes(A, discrete)
-    near = clearance(poles, discrete) <= doubt
-    poles, left, right = poles[near], left[:, near], right[:, near]
-    # First-order perturbation, entry by entry, so that a stiff model's slow poles are not lost.
-    residual = np.abs(A @ right - right * poles) + _ROUNDING * terms @ np.abs(right)
-    shift = 2 * np.sum(np.abs(left) * residual, axis=0)
-    overlap = np.abs(np.sum(left.conj() * right, axis=0))
-    return bool(np.all(clearance(poles, discrete) * overlap > shift))
 
 
 def clearance(poles: ComplexArray, discrete: bool) -> RealArray:

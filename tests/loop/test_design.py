@@ -9,7 +9,7 @@ import control
 import numpy as np
 import pytest
 
-from mor_fit import DesignError, FitWarning, check_loop, design_loop
+from mor_fit import DesignError, FitWarning, check_loop, design_loop, read_model, reduce
 from tests.loop.loops import as_callable, is_stable, lqg
 
 s = control.tf("s")
@@ -142,3 +142,33 @@ def test_results_and_errors_print_on_a_windows_console():
 def test_bad_input_is_not_mistaken_for_a_failed_order(design, options, error, message):
     with pytest.raises(error, match=message):
         design_loop(FLEXIBLE, design, **options)
+
+
+@pytest.mark.filterwarnings("ignore::mor_fit.FitWarning")
+@pytest.mark.parametrize("fault", [0.02 / (s - 2), 1e-4 / (s - 2), 0.05 / (s**2 - 0.5 * s + 25)])
+@pytest.mark.parametrize("black_box", [False, True])
+def test_a_model_forced_to_be_stable_does_not_certify_an_unstable_loop(fault, black_box):
+    plant = control.ss(1 / (s + 1) + 0.5 / (s + 10) + fault)
+    data = plant.frequency_response(np.geomspace(1e-2, 1e3, 300))
+    source, band = (as_callable(plant), (1e-2, 1e3)) if black_box else (data, None)
+    with pytest.raises(DesignError, match="unstable closed-loop pole") as caught:
+        design_loop(source, lqg, orders=[1, 2, 4], stable=True, band=band)
+    assert not any(is_stable(plant, attempt.controller) for attempt in caught.value.attempts)
+    model = reduce(source, 2, stable=True, band=band).system
+    assert not check_loop(source, model, lqg(model), band=band).certified
+
+
+@pytest.mark.parametrize("noise", [0, 1e-4, 1e-2])
+def test_a_stable_plant_is_certified_with_stable_true(noise):
+    plant, omega = 1 / (s + 1) + 0.5 / (s + 10) + 1 / (s**2 + s + 25), np.geomspace(1e-2, 1e3, 300)
+    factors = 1 + noise * np.random.default_rng(0).normal(size=(300, 2)) @ [1, 1j]
+    assert design_loop(control.frd(plant(1j * omega) * factors, omega), lqg, orders=2, stable=True)
+
+
+def test_hidden_unstable_modes_end_the_search_at_once(data_file):
+    small = control.ss(np.diag([-1.0, 2]), [[1], [0]], [[1, 1]], 0)
+    turbine = read_model(data_file("plants/wind_turbine.npz"))
+    for plant, modes in ((small, "a hidden unstable mode, at 2"), (turbine, "2 hidden unstable")):
+        with pytest.raises(DesignError, match=modes) as caught:
+            design_loop(plant, lqg, orders=range(2, 40))
+        assert caught.value.attempts == ()

@@ -1,0 +1,137 @@
+"""The last checks before a certificate, each by a route that the ν-gap test does not use.
+
+One compares our conversions with the models as the user gave them. The other looks in a plant's
+response for an instability that the assumed number of unstable poles would hide.
+"""
+
+from collections.abc import Iterator
+
+import control
+import numpy as np
+
+from mor_fit import peaks
+from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.exceptions import muted
+from mor_fit.gains import ratio
+from mor_fit.loop.nu_gap import Comparison, ReducedLoop, chordal_distance, margin_of
+from mor_fit.loop.systems import System
+from mor_fit.pipeline.plant import list_poles
+from mor_fit.reduction import reduce
+from mor_fit.sampling.factored import FactoredResponse
+from mor_fit.sampling.timebase import Timebase
+
+# A lost or misplaced real pole changes the response over decades, so a coarse grid shows it.
+_POINTS_A_DECADE = 3
+# Resonances are visited too, the sharpest first. Each costs a direct solve with the user's model.
+_MOST_RESONANCES = 20
+# An entry agrees if it is within this fraction of itself, plus this multiple of the estimated
+# error of the value that it is compared with. Such estimates can be low by a small factor.
+_AGREEMENT = 1e-6
+_UNCERTAINTY_MULTIPLE = 10
+# An entry that does not agree matters if it moves the model by over this fraction of the margin.
+_HARMLESS = 0.01
+# The relative errors to which a response is fitted in search of unstable poles. None is `reduce`'s
+# default, which stops at the noise. Only samples that it finds to be exact are fitted more closely.
+_EXACT_SAMPLES, _CLOSE_FIT = 1e-3, 1e-6
+# A model that changes the return difference by less than this reproduces the plant to rounding.
+_NO_CHANGE = 1e-9
+
+
+def conversion_fault(
+    plant: System, model: System, controller: System, loop: ReducedLoop, critical: float
+) -> str | None:
+    """Where a converted model differs from the user's by enough to affect the loop, if anywhere."""
+    plants = [plant, model] if plant.source.kind == "dense" else [model]
+    for system in (*plants, controller):
+        if (lost := system.missing_poles[1]).size:
+            return (
+                f"converting {system.source.argument} to state space lost its unstable pole at "
+                f"{list_poles(lost)}"
+            )
+    omega = _check_frequencies([*plants, controller], loop, critical)
+    K, K_uncertainty = controller.source.evaluate_as_given(omega)
+    for side in plants:
+        P, P_uncertainty = side.source.evaluate_as_given(omega)
+        rows = np.isfinite(P).all(axis=(1, 2)) & np.isfinite(K).all(axis=(1, 2))
+        margin = margin_of(P[rows], K[rows])
+        for system, given, uncertainty in (
+            (side, P, P_uncertainty),
+            (controller, K, K_uncertainty),
+        ):
+            for values in _converted_responses(system, omega[rows]):
+                shares = ratio(_distance(values, given[rows], uncertainty[rows]), margin)
+                if shares.max(initial=0) > _HARMLESS:
+                    return (
+                        f"the state-space form of {system.source.argument} differs from the "
+                        f"system as it was given, at {omega[rows][shares.argmax()]:.4g} rad/s"
+                    )
+    return None
+
+
+def _check_frequencies(systems: list[System], loop: ReducedLoop, critical: float) -> RealArray:
+    """From three decades under the slowest pole or zero to three over the fastest."""
+    timebase = systems[0].source.timebase
+    roots = [system.poles.values[_is_not_integrator(system)] for system in systems]
+    roots += [np.roots(part) for system in systems for entry in system.fractions for part in entry]
+    poles = np.concatenate([peaks.in_rad_per_s(np.concatenate(roots), timebase), loop.poles])
+    poles = np.unique(poles[np.abs(poles) > 0])
+    rates = np.sort(np.abs(poles))
+    low, high = peaks.span(rates[:1] + 0j, timebase)[0], peaks.span(rates[-1:] + 0j, timebase)[1]
+    grid = np.geomspace(low, high, 2 + int(_POINTS_A_DECADE * np.log10(high / low)))
+    sharpest = poles[np.argsort(np.abs(poles.real / np.abs(poles)))][:_MOST_RESONANCES]
+    # Beside each peak, and not on it, where an undamped mode has no value.
+    flanks = sharpest.imag + np.maximum(np.abs(sharpest.real), np.sqrt(_AGREEMENT) * sharpest.imag)
+    omega = np.unique(np.concatenate([grid, flanks, [critical]]))
+    return omega[(omega > 0) & (omega < timebase.top)]
+
+
+def _is_not_integrator(system: System) -> np.ndarray:
+    return np.abs(system.poles.values - system.source.timebase.discrete) > system.poles.error
+
+
+def _converted_responses(system: System, omega: RealArray) -> Iterator[ComplexArray]:
+    """The response that the distance was found from, and that of the matrices if they differ."""
+    source = system.source
+    yield source.evaluate(omega)
+    if not isinstance(system.given, control.StateSpace) and source.resolvent is not None:
+        points = source.timebase.points(omega)
+        values = FactoredResponse(source.resolvent)(points)
+        for power, coefficient in enumerate(system.polynomial, 1):
+            values += points[:, None, None] ** power * coefficient
+        yield values
+
+
+def _distance(values: ComplexArray, given: ComplexArray, uncertainty: RealArray) -> RealArray:
+    """The chordal distance that is due to the entries that do not agree."""
+    allowed = _AGREEMENT * np.abs(given) + _UNCERTAINTY_MULTIPLE * uncertainty
+    return chordal_distance(np.where(np.abs(values - given) > allowed, values, given), given)
+
+
+def instability_in_response(comparison: Comparison, timebase: Timebase) -> str | None:
+    """Whether the plant's response shows that the loop is unstable, whatever the model's poles.
+
+    The ν-gap test assumes that the plant has as many unstable poles as the model. A model that was
+    forced to be stable, or that has too few states, breaks that assumption. But if the reduced
+    loop is stable, the unstable poles of det(I + K Pr) / det(I + K P) are those of the full loop.
+    So that function is fitted, and the fit may be unstable only if no stable one comes near it.
+    """
+    rows = np.isfinite(comparison.omega) & np.isfinite(comparison.loop_change)
+    omega, change = comparison.omega[rows], 1 / comparison.loop_change[rows] - 1
+    if np.abs(change).max(initial=0) < _NO_CHANGE:
+        return None
+    samples = control.frd(change, omega, dt=timebase.dt)
+    with muted():
+        fit = reduce(samples, feedthrough="free", progress=False)
+        if fit.stable and _CLOSE_FIT < fit.error <= _EXACT_SAMPLES:
+            # A thousand times the accuracy seldom takes more than twice the states, plus ten.
+            most = 2 * fit.order + 10
+            fit = reduce(samples, most, tol=_CLOSE_FIT, feedthrough="free", progress=False)
+    if fit.stable:
+        return None
+    poles = fit.system.poles()
+    poles = poles[np.abs(poles) >= 1 if timebase.discrete else poles.real >= 0]
+    return (
+        f"the plant's response shows an unstable closed-loop pole near {list_poles(poles)}, so the "
+        "reduced model lacks an unstable pole, as after stable=True (if you know that it does "
+        "not, give unstable_poles)"
+    )

@@ -24,7 +24,18 @@ LAYERS = [
     {"rational"},
     {"exceptions"},
 ]
-HEAVY = {"dask", "distributed", "h5netcdf", "h5py", "openpyxl", "pooch", "pymor", "skrf", "tqdm"}
+HEAVY = {
+    "dask",
+    "distributed",
+    "h5netcdf",
+    "h5py",
+    "openpyxl",
+    "pooch",
+    "pymor",
+    "pyuff",
+    "skrf",
+    "tqdm",
+}
 DISTRIBUTIONS = {"skrf": "scikit-rf"}
 
 

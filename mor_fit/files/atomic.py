@@ -33,5 +33,10 @@ def replacing(path: Path) -> Iterator[Path]:
         with contextlib.suppress(OSError):  # there is no earlier file, or the disk has no modes
             shutil.copymode(target, temporary)
         temporary.replace(target)
+    except OSError as error:
+        if error.filename is not None and os.fsdecode(error.filename) != str(temporary):
+            raise  # about another file, which it names
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
     finally:
-        temporary.unlink(missing_ok=True)
+        with contextlib.suppress(OSError):
+            temporary.unlink()

@@ -1,6 +1,7 @@
 """Handing a file to the module of its format."""
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from mor_fit.files import (
     npz,
     response_arrays,
     touchstone,
+    uff,
     xlsx,
 )
 from mor_fit.files.errors import FileError
@@ -25,6 +27,7 @@ from mor_fit.files.keywords import Keywords
 from mor_fit.files.model_arrays import Model
 from mor_fit.files.table import table_response
 from mor_fit.files.text import read_rows
+from mor_fit.files.units import given_units
 from mor_fit.files.variables import Variables, chosen_dt, find_scope, not_found
 from mor_fit.labels import valid_labels, valid_name
 from mor_fit.sampling.arguments import check_dt
@@ -33,22 +36,23 @@ from mor_fit.sampling.samples import clean_samples
 from mor_fit.sampling.timebase import Timebase
 
 _TABLE_KEYWORDS = ("units", "columns", "decimal")
+# Loudspeaker tools write these three columns, often with no header.
+_CUSTOMARY_UNITS = {".zma": "Hz,ohm,deg", ".frd": "Hz,dB,deg"}
 
 
-def model(path: Path, select: Any, dt: float | bool | None) -> Model:
+def model(path: Path, keywords: Keywords, dt: float | bool | None) -> Model:
     """What `read_model` returns."""
-    return _model(path, format_of(path), Keywords.checked(select=select), dt)
+    return _model(path, format_of(path), keywords, dt)
 
 
-def response(path: Path, given: dict[str, Any], dt: float | bool | None) -> xr.DataArray:
+def response(path: Path, keywords: Keywords, dt: float | bool | None) -> xr.DataArray:
     """What `read_response` returns."""
-    keywords = Keywords.checked(**given)
     return _labelled(_response(path, format_of(path), keywords), path, dt)
 
 
-def source(path: Path, given: dict[str, Any], dt: float | bool | None) -> Model | xr.DataArray:
+def source(path: Path, keywords: Keywords, dt: float | bool | None) -> Model | xr.DataArray:
     """What `read_source` returns."""
-    keywords, kind = Keywords.checked(**given), format_of(path)
+    kind = format_of(path)
     if _holds_model(path, kind, keywords):
         keywords.refuse(_TABLE_KEYWORDS, "a model")
         return _model(path, kind, keywords, dt)
@@ -68,10 +72,10 @@ def reduction(path: Path) -> dict[str, Any]:
 def _holds_model(path: Path, kind: Format, keywords: Keywords) -> bool:
     if kind == "netcdf":
         return keywords.select is None and netcdf.holds_reduction(netcdf.read_dataset(path))
-    if kind in ("text", "xlsx", "matrix_market"):
+    if kind in ("text", "xlsx", "uff", "matrix_market"):
         return kind == "matrix_market"
     with _variables(path, kind) as variables:
-        if find_scope(variables, model_arrays.holds_model, keywords.select) is not None:
+        if model_arrays.find_model(variables, keywords.select) is not None:
             return True
         if keywords.columns or find_scope(
             variables, response_arrays.holds_response, keywords.select
@@ -89,10 +93,10 @@ def _variables(path: Path, kind: Format) -> AbstractContextManager[Variables]:
 
 
 def _model(path: Path, kind: Format, keywords: Keywords, dt: float | bool | None) -> Model:
-    if kind in ("text", "xlsx"):
+    if kind in ("text", "xlsx", "uff"):
         raise FileError(
-            "it is not a .mat, .npz, Matrix Market or netCDF file. For a table or a Touchstone "
-            "file, use read_response."
+            "it is not a .mat, .npz, Matrix Market or netCDF file. For a table, or a Touchstone "
+            "or UFF file, use read_response."
         )
     if kind == "netcdf":
         keywords.refuse(["select"], "a saved reduction")
@@ -100,17 +104,15 @@ def _model(path: Path, kind: Format, keywords: Keywords, dt: float | bool | None
         system.dt = system.dt if dt is None else chosen_dt(system.dt, dt)
         return system
     with _variables(path, kind) as variables:
-        scope = find_scope(variables, model_arrays.holds_model, keywords.select)
-        if scope is None:
-            raise not_found(variables, model_arrays.WANTED)
-        if scope is variables:
-            keywords.refuse(["select"], "a file whose model is in no struct of that name")
-        return model_arrays.build_model(scope, path.stem, dt)
+        return model_arrays.read_model(variables, keywords, path.stem, dt)
 
 
 def _response(path: Path, kind: Format, keywords: Keywords) -> RawResponse:
     if kind == "matrix_market":
         raise FileError("it is a matrix or a folder, not a response. For a model, use read_model.")
+    if kind == "uff":
+        keywords.refuse(["columns", "decimal"], "a UFF file")
+        return uff.read_response(path, keywords)
     if kind == "xlsx":
         return table_response(xlsx.read_tables(path, keywords.decimal), keywords)
     if kind == "netcdf":
@@ -119,6 +121,8 @@ def _response(path: Path, kind: Format, keywords: Keywords) -> RawResponse:
     if kind == "text":
         text = read_rows(path)
         if not touchstone.is_touchstone(path, text):
+            customary = given_units(_CUSTOMARY_UNITS.get(path.suffix.lower()))
+            keywords = replace(keywords, customary=customary)
             return table_response(delimited.read_tables(text, keywords.decimal), keywords)
         keywords.refuse((*_TABLE_KEYWORDS, "select"), "a Touchstone file")
         return touchstone.read_response(path, text)

@@ -1,9 +1,11 @@
 """The errors that readers raise."""
 
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
+from mor_fit.exceptions import FitWarning
 from mor_fit.limits import LimitError
 
 _QUOTED_LENGTH = 60
@@ -18,13 +20,13 @@ class FileError(ValueError):
 def decoding(format_name: str) -> Iterator[None]:
     """Turn whatever another library raises on a damaged file into one ValueError.
 
-    Parsers raise anything from KeyError to zlib.error there, and warn of things no user can mend.
+    Parsers raise anything from KeyError to zlib.error there. Their warnings are not filtered,
+    because the filters are shared by all threads: readers avoid what would cause them.
     """
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with np.errstate(all="ignore"):
             yield
-    except (FileError, LimitError):
+    except (FileError, LimitError, FitWarning):
         raise
     except MemoryError as error:
         raise FileError("it declares more data than fits in memory.") from error

@@ -3,7 +3,6 @@
 import pickletools
 import re
 import struct
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Literal, TypeAlias
@@ -11,9 +10,10 @@ from typing import Literal, TypeAlias
 from mor_fit import limits
 from mor_fit.files.errors import FileError, decoding
 from mor_fit.files.matrix_market import has_banner
+from mor_fit.files.uff import is_uff
 
 Format: TypeAlias = Literal[
-    "mat4", "mat5", "mat73", "npz", "xlsx", "netcdf", "matrix_market", "text"
+    "mat4", "mat5", "mat73", "npz", "xlsx", "netcdf", "matrix_market", "uff", "text"
 ]
 
 _HEAD = 2**16
@@ -57,6 +57,10 @@ def format_of(path: Path) -> Format:
         return binary
     if _is_pickle(head):
         raise FileError(_PICKLE)
+    if is_uff(head):
+        return "uff"
+    if re.search(rb"(?im)^\W*CITIFILE\b", head[:4096].replace(b"\0", b"")):
+        raise FileError("it is a CITI file, which is not read. Export it as Touchstone or CSV.")
     return "matrix_market" if has_banner(head) else "text"
 
 
@@ -105,9 +109,8 @@ def _is_pickle(head: bytes) -> bool:
         return False
     count = 0
     try:
-        with warnings.catch_warnings(action="ignore"):  # of odd escapes in its strings
-            for _ in pickletools.genops(head):
-                count += 1
+        for _ in pickletools.genops(head.replace(b"\\", b"/")):  # it warns of odd escapes
+            count += 1
     except ValueError:
         return (head.startswith(b"c") and count > 2) or count > 20
     return count > 2

@@ -19,6 +19,7 @@ class Keywords:
     columns: tuple[str, ...] | None = None
     select: int | str | None = None
     decimal: str | None = None
+    customary: dict[Measure, Unit] = field(default_factory=dict)  # the units of the file's format
 
     @classmethod
     def checked(

@@ -40,7 +40,7 @@ def _variable(entry: mat_layout.Entry) -> Variable:
     if header.array_class in (mat_layout.OBJECT, mat_layout.OPAQUE, mat_layout.FUNCTION):
         return Variable.holding(header.class_name or "function_handle", "object")
     is_struct = header.array_class == mat_layout.STRUCT and header.shape == (1, 1)
-    return Variable(cache(partial(_load, entry)), "struct" if is_struct else "array")
+    return Variable(cache(partial(_load, entry)), "struct" if is_struct else "array", header.shape)
 
 
 def _load(entry: mat_layout.Entry) -> Any:
@@ -54,18 +54,36 @@ def _load(entry: mat_layout.Entry) -> Any:
 
 
 def _wrapped(value: Any) -> Variable:
-    from scipy.io.matlab import MatlabObject, MatlabOpaque
-
     if scipy.sparse.issparse(value):
         value = scipy.sparse.csc_array(value)
         value.check_format(full_check=True)  # an index out of range would crash later
         return Variable.holding(value)
-    if isinstance(value, MatlabObject | MatlabOpaque):
-        return Variable.holding(getattr(value, "classname", "class"), "object")
+    if class_name := _class_name(value):
+        return Variable.holding(class_name, "object")
     if value.dtype.names and value.size == 1:
-        fields = {name: _wrapped(value[name].item()) for name in value.dtype.names}
+        fields = {name: _field(value[name].item()) for name in value.dtype.names}
         return Variable.holding(fields, "struct")
     return Variable.holding(value)
+
+
+def _field(value: Any) -> Variable:
+    """A struct's field. A cell of objects counts as an object."""
+    is_cell = isinstance(value, np.ndarray) and value.dtype == object and value.size > 0
+    name = _class_name(value.flat[0]) if is_cell else ""
+    return Variable.holding(name, "object") if name else _wrapped(value)
+
+
+def _class_name(value: Any) -> str:
+    """The class of a MATLAB object, or "" for plain data."""
+    from scipy.io.matlab import MatlabFunction, MatlabObject, MatlabOpaque
+
+    if isinstance(value, MatlabOpaque):
+        # SciPy's names for the fields vary with its version. The class is the last text in them.
+        name = [field for field in value.item() if isinstance(field, bytes | str)][-1]
+        return name.decode("latin-1") if isinstance(name, bytes) else name
+    if isinstance(value, MatlabObject):
+        return str(value.classname)
+    return "function_handle" if isinstance(value, MatlabFunction) else ""
 
 
 def write_model(path: Path, system: control.StateSpace) -> None:

@@ -44,7 +44,13 @@ def _variable(node: Any, name: str) -> Variable:
         return Variable.holding(matlab_class, "object")
     if isinstance(node, h5py.Group) and "MATLAB_sparse" not in node.attrs:
         return Variable(partial(_fields, node), "struct")
-    return Variable(cache(partial(_load, node, name)))
+    return Variable(cache(partial(_load, node, name)), shape=_shape(node))
+
+
+def _shape(node: Any) -> tuple[int, ...]:
+    if "MATLAB_sparse" in node.attrs:
+        return int(node.attrs["MATLAB_sparse"]), hdf5.members(node)["jc"].size - 1
+    return (0, 0) if node.attrs.get("MATLAB_empty") else tuple(node.shape or ())[::-1]
 
 
 def _class_of(node: Any) -> str:
@@ -86,7 +92,7 @@ def _cells(dataset: Any, name: str) -> Array:
 
 def _sparse(group: Any, name: str) -> Any:
     parts = hdf5.members(group)
-    shape = int(group.attrs["MATLAB_sparse"]), parts["jc"].size - 1
+    shape = _shape(group)
     limits.check_array(shape, quoted(name), sparse=True)
     if "data" not in parts:
         return scipy.sparse.csc_array(shape)

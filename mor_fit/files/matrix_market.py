@@ -22,17 +22,25 @@ _NAMINGS = (
 _BANNER = re.compile(r"(?i)\s*%%MatrixMarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+([\w-]+)")
 _SIZE_LINE = re.compile(r"(?m)^[ \t]*[^%\s].*")
 _HEAD = 2**20
+_MAIN = "/"  # the key, which no file name can give, of a matrix named after the model alone
 
 
 def files_of(path: Path) -> dict[str, Path]:
     """A model's files by matrix, from any one of them or from a folder that holds one model."""
     folder = path if path.is_dir() else path.parent
+    matrices = [file for file in sorted(folder.iterdir()) if _is_matrix(file)]
     models: dict[tuple[str, str], dict[str, Path]] = {}
-    for file in sorted(folder.iterdir()):
-        match = next(filter(None, (naming.fullmatch(file.name) for naming in _NAMINGS)), None)
-        if match and file.is_file() and has_banner(_head(file)):
-            models.setdefault((match[1], _folded(match[3])), {})[match[2].upper()] = file
-    found = [files for files in models.values() if path in (folder, *files.values())]
+    for file in matrices:
+        if match := next(filter(None, (naming.fullmatch(file.name) for naming in _NAMINGS)), None):
+            # Of beam_B and beam_b, the capital comes first and is the model's.
+            models.setdefault((match[1], _folded(match[3])), {}).setdefault(match[2].upper(), file)
+    sets = {naming: files for naming, files in models.items() if len(files) > 1}
+    taken = {file for files in sets.values() for file in files.values()}
+    for naming, files in sets.items():
+        others = {_name_within(file, *naming): file for file in matrices if file not in taken}
+        files |= {name: file for name, file in others.items() if name and name not in files}
+    found = [files for files in sets.values() if path in (folder, *files.values())]
+    found = found or [files for files in models.values() if path in (folder, *files.values())]
     if len(found) > 1:
         examples = (next(iter(files.values())).name for files in found)
         raise FileError(f"it holds several models. Give a file of one: {listed(examples)}.")
@@ -43,6 +51,17 @@ def files_of(path: Path) -> dict[str, Path]:
             "model.C, or A.mtx, B.mtx and C.mtx."
         )
     return found[0]
+
+
+def _name_within(file: Path, start: str, ending: str) -> str:
+    """What a file is called in the set whose names start and end so, or "" if it is not of it."""
+    name = _folded(file.name)
+    model = (start + ending).rpartition(".")[0].strip("._-") if ending else start.strip("._-")
+    if model and name in (model, f"{model}.mtx", f"{model}.mm", f"{model}.txt"):
+        return _MAIN
+    if name.startswith(start) and name.endswith(ending):
+        return name[len(start) : len(name) - len(ending)]
+    return ""
 
 
 def _folded(ending: str) -> str:
@@ -63,9 +82,16 @@ def has_banner(head: bytes) -> bool:
     return b"%%matrixmarket" in head[:128].replace(b"\0", b"").lower()
 
 
-def _head(path: Path) -> bytes:
+def _is_matrix(path: Path) -> bool:
+    try:
+        return path.is_file() and has_banner(_head(path, 128))
+    except OSError:  # another file in the folder may not be readable
+        return False
+
+
+def _head(path: Path, size: int) -> bytes:
     with path.open("rb") as file:
-        return file.read(128)
+        return file.read(size)
 
 
 def read_variables(path: Path) -> Variables:
@@ -73,10 +99,26 @@ def read_variables(path: Path) -> Variables:
     files = files_of(path)
     if "A" in files and "M" in files and "E" not in files:  # M x′ = A x + B u
         files["E"] = files.pop("M")
-    variables = {name: Variable(cache(partial(_load, file))) for name, file in files.items()}
+    if _MAIN in files:
+        # Beside a mass and a damping matrix it is the stiffness. Otherwise it could be A or K.
+        second_order = "M" in files and ("E" in files or "D" in files)
+        is_stiffness = second_order and not {"A", "K"} & set(files)
+        main = files.pop(_MAIN)
+        files["K" if is_stiffness else main.stem] = main
+    variables = {
+        name: Variable(cache(partial(_load, file)), shape=_declared_shape(file))
+        for name, file in files.items()
+    }
     if "C" in files and (names := Path(f"{files['C']}.names")).is_file():
         variables["outputs"] = Variable.holding(np.array(read_text(names, _HEAD).split()))
     return variables
+
+
+def _declared_shape(path: Path) -> tuple[int, ...]:
+    size = re.search(
+        rb"[\r\n]\s*(\d{1,18})[ \t]+(\d{1,18})", _head(path, _HEAD).replace(b"\0", b"")
+    )
+    return (int(size[1]), int(size[2])) if size else ()
 
 
 def _load(path: Path) -> Any:
@@ -98,7 +140,8 @@ def _load(path: Path) -> Any:
         limits.check_array((rows, columns), name, sparse=layout == "coordinate")
         limits.check_bytes(6 * sum(count), f"with its declared entries, {name}")
         body = io.StringIO(text[size_line.end() :].replace("D", "e").replace("d", "e"))
-        numbers = np.loadtxt(body, comments="%", ndmin=2)
+        is_empty = not _SIZE_LINE.search(text, size_line.end())  # loadtxt would warn
+        numbers = np.empty((0, 3)) if is_empty else np.loadtxt(body, comments="%", ndmin=2)
         if layout == "array":
             return _dense(numbers.ravel(), (rows, columns), mirror)
         return _sparse(numbers, (rows, columns), count[0], mirror)

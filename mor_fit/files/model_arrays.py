@@ -1,89 +1,395 @@
-"""A model from named matrices."""
+"""A model from named matrices.
 
+A variable is used if it has a matrix's usual name, in either case, or if `select` assigns it. One
+that is left out, though its name and shape suggest that it is part of the model, gets a warning.
+"""
+
+import math
+import re
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import control
 import numpy as np
+import scipy.linalg
 import scipy.sparse
 
 from mor_fit import limits
-from mor_fit.arrays import RealArray
-from mor_fit.files.errors import FileError
-from mor_fit.files.variables import Variables, chosen_dt, first_of, signal_names, stored_dt
+from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.exceptions import warn
+from mor_fit.files.errors import FileError, listed, quoted
+from mor_fit.files.keywords import Keywords
+from mor_fit.files.variables import (
+    SAMPLE_TIMES,
+    Variables,
+    chosen_dt,
+    find_scope,
+    first_of,
+    not_found,
+    signal_names,
+    stored_dt,
+)
 from mor_fit.labels import valid_labels, valid_name
 from mor_fit.sampling.descriptor import Descriptor
 
 Model: TypeAlias = control.StateSpace | Descriptor
 Matrices: TypeAlias = dict[str, Any]  # dense or sparse, and None where the file has none
+Shape: TypeAlias = tuple[int, ...]
 
-WANTED = "the matrices A and B of a model (or K and B, with M, of a second-order one)"
+WANTED = (
+    "the matrices A and B of a model (or K and B, with M, of a second-order one). If they have "
+    "other names, assign them, as in select='A=Ad,B=Bd' or select='K=beam'"
+)
+_ROLES = ("A", "B", "C", "D", "E", "M", "K", "Cp", "Cv", "Ts")
+_LEFT_OUT = "-"
+_ASSIGN = "To use another variable for a matrix, or none, give select='C=Cy' or select='D=-'."
+# Names that suggest a matrix or a number which the model would otherwise lack.
+_LIKE_MASS = re.compile(r"[EM](?:[a-z]{0,3}\d*|_\w+|[EM])|(?i:.*(?:mass|descr).*)")
+_LIKE_FEEDTHROUGH = re.compile(r"d|D(?!T|t)(?:[a-z]{0,3}\d*|_\w+|D)|(?i:.*feed.*)")
+_LIKE_DAMPING = re.compile(r"(?i)alpha|beta|zeta|.*damp.*")
+_LIKE_DISCRETE = re.compile(r"(?i)a_?(?:d|z|dis\w*)|phi")
+_LIKE_PERIOD = re.compile(
+    r"(?i)[th]|[tf]_?s(?:amp\w*)?|t_?d|(?:d|delta)_?t|.*(?:sampl|period|step).*"
+)
+_LIKE_DELAY = re.compile(r"(?i).*(?:delay|dead_?time).*")
+_MOST_EXAMINED_STATES = 500  # eigenvalues and exponentials of this size take under a second
+_SAME_MATRIX = 1e-5  # relative: a matrix may have been saved in single precision
 
 
-def holds_model(variables: Variables) -> bool:
-    """Whether there is a state matrix, or a stiffness matrix with a mass matrix."""
-    names = set(variables)
-    return "A" in names or {"a", "b", "c"} <= names or {"K", "M"} <= names or {"K", "E"} <= names
+class _Source:
+    """A file's variables as the matrices of a model. It keeps track of those that were used."""
+
+    def __init__(self, variables: Variables, assigned: dict[str, str]) -> None:
+        self.variables, self.assigned = variables, assigned
+        self.used = set(assigned.values()) | set(assigned)
+
+    def name(self, role: str) -> str | None:
+        """The variable that is assigned to `role`, or else has its name in either case."""
+        if role in self.assigned:
+            return None if self.assigned[role] == _LEFT_OUT else self.assigned[role]
+        free = [name for name in self.variables if name not in self.assigned.values()]
+        names = [name for name in free if name.replace("_", "").lower() == role.lower()]
+        names = [name for name in names if self.variables[name].kind == "array"]
+        # Where a model is named in lower case, so are its other matrices.
+        lower = "a" in free and "A" not in free
+        return min(names, key=lambda name: name != (role.lower() if lower else role), default=None)
+
+    def shape(self, role: str) -> Shape | None:
+        """The shape of that matrix, or None if the file has none or an empty one."""
+        name = self.name(role)
+        shape = None if name is None else self._shape(name)
+        return None if shape is None or 0 in shape else shape
+
+    def is_certain(self, role: str) -> bool:
+        """Whether the variable is assigned, or named in the same case as the other matrices."""
+        name = self.name(role) or ""
+        others = [self.name(other) or "" for other in "ABCK" if other != role]
+        return role in self.assigned or name[:1].isupper() or any(map(str.islower, others))
+
+    def take(self, role: str, fits: Shape | None = None) -> Any:
+        """The matrix, or None. A name in the other case counts only for a matrix that `fits`."""
+        name = self.name(role)
+        if name is None or (fits and not self.is_certain(role) and not self._fits(name, fits)):
+            return None
+        self.used.add(name)
+        return _matrix(self.variables, name, column=role == "B")
+
+    def unused(
+        self, fits: Callable[[Shape], bool], like: re.Pattern[str] | None = None
+    ) -> list[str]:
+        """The arrays that were not used, and have such a shape and such a name."""
+        return [
+            name
+            for name, variable in self.variables.items()
+            if name not in self.used and variable.kind == "array" and fits(self._shape(name))
+            if like is None or like.fullmatch(name)
+        ]
+
+    def nonzero(self, names: list[str]) -> list[str]:
+        """Those of these arrays that hold a number other than zero."""
+        arrays = {name: self.variables[name].load() for name in names}
+        return [name for name, a in arrays.items() if a.dtype.kind in "iufc" and abs(a).sum() > 0]
+
+    def doubt(self, role: str, names: list[str], instead: str) -> None:
+        """Warn that these variables were left out, though one of them could be `role`."""
+        if names and role not in self.assigned:
+            warn(
+                f"Left out {listed(names)} of the file, and took {instead}. To use it, give "
+                f"select='{role}={names[0]}'; to confirm, select='{role}={_LEFT_OUT}'."
+            )
+
+    def _shape(self, name: str) -> Shape:
+        return (1, 1, *self.variables[name].shape)[-max(2, len(self.variables[name].shape)) :]
+
+    def _fits(self, name: str, shape: Shape) -> bool:
+        # One number in lower case is more often a constant of the script that made the file.
+        return self._shape(name) in (shape, shape[::-1]) and shape != (1, 1)
 
 
-def build_model(variables: Variables, name: str, dt: float | bool | None) -> Model:
+def find_model(variables: Variables, select: int | str | None) -> _Source | None:
+    """The model at the file's top level or in one of its structs, if there is one."""
+    struct, assigned = _parse_select(select)
+
+    def holds_model(scope: Variables) -> bool:
+        names = {role: _Source(scope, assigned).name(role) for role in "ABCEKM"}
+        has = {role for role, name in names.items() if name in scope}
+        plain = {role for role in has if names[role] == role or role in assigned}
+        # A lone a, k or m in lower case may be anything.
+        sure = "A" in plain or {"K", "M"} <= plain or {"K", "E"} <= plain
+        return sure or {"A", "B", "C"} <= has or {"K", "M", "B"} <= has
+
+    scope = find_scope(variables, holds_model, struct)
+    return None if scope is None else _Source(scope, assigned)
+
+
+def read_model(
+    variables: Variables, keywords: Keywords, name: str, dt: float | bool | None
+) -> Model:
     """A StateSpace, or a Descriptor if there is an E or A is large and sparse."""
-    A, B, C, D, E = _first_order(variables).values()
+    source = find_model(variables, keywords.select)
+    struct, assigned = _parse_select(keywords.select)
+    if source is None:
+        raise not_found(
+            variables, f"a model with {listed(assigned.values())}" if assigned else WANTED
+        )
+    if source.variables is variables and struct is not None:
+        keywords.refuse(["select"], "a file whose model is in no struct of that name")
+    if missing := sorted(set(assigned.values()) - {_LEFT_OUT, *source.variables}):
+        raise FileError(f"select names {listed(missing)}, but it holds {listed(source.variables)}.")
+    A, B, C, D, E = (_second_order if _is_second_order(source) else _first_order)(source).values()
+    if delays := source.nonzero(
+        source.unused(lambda shape: 0 < math.prod(shape) <= D.size, _LIKE_DELAY)
+    ):
+        warn(f"Left out {listed(delays)} of the file: the model that was read has no delay.")
     outputs, inputs = D.shape
-    keywords: dict[str, Any] = {
-        "dt": chosen_dt(stored_dt(variables), dt),
-        "inputs": valid_labels(signal_names(variables, "input", inputs), "u"),
-        "outputs": valid_labels(signal_names(variables, "output", outputs), "y"),
+    labels: dict[str, Any] = {
+        "dt": _timebase(source, A, E, dt),
+        "inputs": valid_labels(signal_names(source.variables, "input", inputs), "u"),
+        "outputs": valid_labels(signal_names(source.variables, "output", outputs), "y"),
         "name": valid_name(name),
     }
     if E is not None or (scipy.sparse.issparse(A) and A.shape[0] > limits.LARGE_SPARSE_STATES):
-        return Descriptor(A, B, C, D, E, **keywords)
-    return control.StateSpace(*map(_dense, (A, B, C, D)), **keywords, remove_useless_states=False)
+        return Descriptor(A, B, C, D, E, **labels)
+    return control.StateSpace(*map(_dense, (A, B, C, D)), **labels, remove_useless_states=False)
 
 
-def _first_order(variables: Variables) -> Matrices:
-    """A, B, C, D and E, with shapes that agree."""
-    if "A" not in variables and "a" not in variables:
-        return _from_stiffness({key: _matrix(variables, key) for key in "KBCDEM"})
-    case = str.upper if "A" in variables else str.lower
-    A, B, C, D, E = (_matrix(variables, case(key)) for key in "ABCDE")
-    if A is None and D is not None:  # a constant gain
+def _parse_select(select: int | str | None) -> tuple[int | str | None, dict[str, str]]:
+    """The struct and the assignments in a `select` such as ``"plant,A=Ad,E=-"``."""
+    if not isinstance(select, str) or "=" not in select:
+        return select, {}
+    struct, assigned = None, {}
+    for part in select.split(","):
+        role, equals, name = map(str.strip, part.partition("="))
+        if not equals:
+            struct = role or struct
+        elif role in _ROLES:
+            assigned[role] = name or _LEFT_OUT
+        else:
+            raise FileError(f"select can assign {', '.join(_ROLES)}, but not {quoted(role)}.")
+    return struct, assigned
+
+
+def _is_second_order(source: _Source) -> bool:
+    """Of a file with both forms, B says which is complete."""
+    A, K, B = map(source.shape, "AKB")
+    if source.name("A") is None or (K and not source.is_certain("A")):
+        return True
+    return bool(A and K and B and source.shape("M") == K and A[0] not in B and K[0] in B)
+
+
+def _first_order(source: _Source) -> Matrices:
+    """E x′ = A x + B u, y = C x + D u, with shapes that agree."""
+    A = source.take("A")
+    if A is None and (D := source.take("D")) is not None:  # a constant gain
         A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((D.shape[0], 0))
-    _check_square({"A": A, "E": E})
-    B, C = _ports(B, C, A.shape[0])
-    return {"A": A, "B": B, "C": C, "D": _feedthrough(D, C.shape[0], B.shape[1]), "E": E}
+        return {"A": A, "B": B, "C": C, "D": _dense(D), "E": None}
+    _check_square({"A": A})
+    n = A.shape[0]
+    E = _descriptor_matrix(source, n)
+    B = source.take("B")
+    B, C = _ports(source, B, _output_matrix(source, "C", n), n)
+    size = C.shape[0], B.shape[1]
+    if _is_damping(source, "D", A, size):
+        return {"A": A, "B": B, "C": C, "D": np.zeros(size), "E": E}
+    return {"A": A, "B": B, "C": C, "D": _feedthrough(source, source.take("D", size), size), "E": E}
 
 
-def _from_stiffness(found: Matrices) -> Matrices:
-    """M x″ + E x′ + K x = B u, y = C x, where the damping may be called D instead."""
-    K, B, C, D, damping, M = found.values()
-    if K is not None and damping is None and D is not None and D.shape == K.shape:
-        damping, D = D, None
-    _check_square({"K": K, "M": M, "the damping matrix": damping})
-    n = K.shape[0]
-    if M is not None and damping is None and n > 1 and C is not None and C.shape == K.shape:
+def _descriptor_matrix(source: _Source, n: int) -> Any:
+    """E, which may be called M, or None."""
+    square, shape = (n, n), source.shape("E")
+    is_damping = shape != square and shape == source.shape("K") == source.shape("M")
+    E = None if is_damping and "E" not in source.assigned else source.take("E", square)
+    has_mass = source.shape("M") == square and source.shape("K") != square and n > 1
+    if E is None and "E" not in source.assigned and (has_mass or "M" in source.assigned):
+        E = source.take("M")
+        if "M" not in source.assigned and not _same(E, E.T):
+            warn(
+                f"{source.name('M')!r} was taken as the mass matrix in M dx/dt = A x + B u, though it "
+                "is not symmetric. To confirm, give select='E=M'; to leave it out, select='E=-'."
+            )
+    if E is None:
+        source.doubt("E", source.unused(square.__eq__, _LIKE_MASS), "E = I")
+    elif E.shape != square:
         raise FileError(
-            "C is square, so it could be the damping or the outputs. Save the damping as E "
-            "(zeros if there is none) and the output matrix as C."
+            f"E is {_size(E)}, but A is {n} x {n}, so it is not the E of E dx/dt = A x + B u. Leave "
+            "it out with select='E=-', or use it as the input matrix with select='B=E,E=-'."
         )
-    B, C = _ports(B, C, n)
-    D = _feedthrough(D, C.shape[0], B.shape[1])
+    elif has_mass and source.name("M") not in source.used and not _same(E, source.take("M")):
+        warn(
+            "Left out 'M' of the file, and read E dx/dt = A x + B u. If A is the stiffness of a "
+            "second-order model, give select='K=A'; to confirm, select='M=-'."
+        )
+    return E
+
+
+def _is_damping(source: _Source, role: str, A: Any, size: Shape) -> bool:
+    """Whether `role` is the damping of a second-order form that the file holds beside A."""
+    shape = source.shape(role)
+    if role in source.assigned or not shape or not shape == source.shape("K") == source.shape("M"):
+        return False
+    if shape != size or 2 * shape[0] != A.shape[0]:
+        return shape != size
+    # It could be the feedthrough too. A damping matrix shows in a diagonal block of A.
+    n, damping, M = shape[0], _dense(source.take(role)), _dense(source.take("M"))
+    blocks = [_dense(block) for block in (A[n:, n:], A[:n, :n])]
+    if not damping.any() or any(_same(-b, damping) or _same(-M @ b, damping) for b in blocks):
+        return True
+    warn(
+        f"{source.name(role)!r} was taken as the feedthrough, but could be the damping that goes "
+        "with M and K. To confirm, give select='D=D'; to leave it out, select='D=-'."
+    )
+    return False
+
+
+def _second_order(source: _Source) -> Matrices:
+    """M x″ + E x′ + K x = B u, y = Cp x + Cv x′ + D u, in first order. M may be absent."""
+    K = source.take("K")
+    _check_square({"K": K})
+    n, square = K.shape[0], K.shape
+    M, damping = source.take("M", square), source.take("E", square)
+    has_outputs = source.shape("Cp") or source.shape("Cv")
+    roles = ["D", "C"] if has_outputs else ["D"]  # other names of the damping
+    role = next((r for r in roles if source.shape(r) == square and r not in source.assigned), None)
+    if damping is None and role:
+        damping = source.take(role)
+    else:
+        role = None
+    _check_square({"K": K, "M": M, "the damping matrix": damping})
+    C = None if role == "C" else _output_matrix(source, "C", n)
+    if (
+        M is not None
+        and damping is None
+        and n > 1
+        and C is not None
+        and C.shape == square
+        and "C" not in source.assigned
+    ):
+        raise FileError(
+            "C is square, so it could be the damping or the outputs. Give select='E=C' for the "
+            "damping, or select='C=C' for the outputs."
+        )
+    C = _output_matrix(source, "Cp", n) if C is None else C
+    velocity = _output_matrix(source, "Cv", n) if M is not None else None
+    if C is None and velocity is not None:
+        C = scipy.sparse.csc_array(velocity.shape)
+    B, C = _ports(source, source.take("B"), C, n)
+    size = C.shape[0], B.shape[1]
+    D = _feedthrough(source, None if role == "D" else source.take("D", size), size)
     if M is None:
+        source.doubt(
+            "M", source.unused(square.__eq__, _LIKE_MASS), "the model to be of first order"
+        )
         return {"A": -K, "B": B, "C": C, "D": D, "E": damping}
+    if damping is None:
+        names = source.unused(square.__eq__) + source.unused((1, 1).__eq__, _LIKE_DAMPING)
+        source.doubt("E", source.nonzero(list(dict.fromkeys(names))), "the model to be undamped")
+    velocity = scipy.sparse.csc_array(C.shape if velocity is None else velocity)
+    if velocity.shape != C.shape:
+        raise FileError(f"Cv is {_size(velocity)}, but Cp is {_size(C)}. {_ASSIGN}")
     K, M, B, C = map(scipy.sparse.csc_array, (K, M, B, C))
-    damping = scipy.sparse.csc_array((n, n) if damping is None else damping)
+    damping = scipy.sparse.csc_array(square if damping is None else damping)
     # Scaled to the mass, so that the two block rows have like sizes.
     identity = scipy.sparse.eye_array(n) * (abs(M).max() or 1)
     return {
         "A": scipy.sparse.block_array([[None, identity], [-K, -damping]], format="csc"),
         "B": scipy.sparse.vstack([scipy.sparse.csc_array(B.shape), B], format="csc"),
-        "C": scipy.sparse.hstack([C, scipy.sparse.csc_array(C.shape)], format="csc"),
+        "C": scipy.sparse.hstack([C, velocity], format="csc"),
         "D": D,
         "E": scipy.sparse.block_diag([identity, M], format="csc"),
     }
 
 
-def _matrix(variables: Variables, name: str) -> Any:
-    """A real, finite float64 matrix, whatever type the file stores it in."""
+def _output_matrix(source: _Source, role: str, n: int) -> Any:
+    """C, Cp or Cv, or None. A vector may be a row or a column."""
+    shape = source.shape(role)
+    if not shape or (n not in shape and not source.is_certain(role)):
+        return None
+    if role != "C" and n not in shape and role not in source.assigned:  # such as a heat capacity
+        return None
+    C = source.take(role)
+    return C.T if C.shape == (n, 1) != C.T.shape else C
+
+
+def _timebase(source: _Source, A: Any, E: Any, given: float | bool | None) -> float | bool:
+    """The caller's timebase, or the file's. A saved workspace may hold a Ts for another model."""
+    if "Ts" in source.assigned:
+        name = source.name("Ts")
+        return chosen_dt(stored_dt({"Ts": source.variables[name]} if name else {}), given)
+    stored = stored_dt(source.variables)
+    if stored and _holds_sampled_copy(source, A, E, stored, quiet=given is not None):
+        stored = None
+    if given is not None:
+        return chosen_dt(stored, given)
+    source.used.update(SAMPLE_TIMES)
+    if stored is None and (periods := source.unused((1, 1).__eq__, _LIKE_PERIOD)):
+        poles = _poles(A, E)
+        if poles is None or (poles.real.max() > 0 and np.abs(poles).max() < 2):
+            source.doubt("Ts", source.nonzero(periods), "the model to be continuous")
+    # Sampling puts no pole outside the unit circle on its left, where continuous models have many.
+    is_workspace = source.unused(all, re.compile("(?!(?i:in|out)put).*"))
+    poles = _poles(A, E) if stored and is_workspace else None
+    if poles is not None and np.any((poles.real <= 0) & (np.abs(poles) > 1 + _SAME_MATRIX)):
+        warn(
+            f"The model was read as discrete, by the file's sample time {stored}, but its poles "
+            f"suggest a continuous one. If it is, give select='Ts=-'; to confirm, dt={stored}."
+        )
+    return stored or 0
+
+
+def _holds_sampled_copy(source: _Source, A: Any, E: Any, period: float, *, quiet: bool) -> bool:
+    """Whether the sample time belongs to another state matrix of the file, such as Ad."""
+    others = source.unused(A.shape.__eq__)
+    if others and E is None and period is not True and A.shape[0] <= _MOST_EXAMINED_STATES:
+        with np.errstate(all="ignore"):
+            sampled = scipy.linalg.expm(_dense(A) * period) - np.eye(A.shape[0])
+        for name in source.nonzero(others):
+            if _same(_dense(source.variables[name].load()) - np.eye(A.shape[0]), sampled):
+                return True
+    named = [name for name in source.unused(A.shape.__eq__, _LIKE_DISCRETE) if name in others]
+    named = [name for name in source.nonzero(named) if not _same(source.variables[name].load(), A)]
+    if named and not quiet:
+        warn(
+            f"The file's sample time was taken to belong to {named[0]!r}, and the model to be "
+            f"continuous. To confirm, give dt=0; if it is discrete, dt={period}."
+        )
+    return bool(named)
+
+
+def _poles(A: Any, E: Any) -> ComplexArray | None:
+    """The poles of a small model without E, or None."""
+    if E is not None or not 0 < A.shape[0] <= _MOST_EXAMINED_STATES:
+        return None
+    return np.linalg.eigvals(_dense(A))
+
+
+def _same(first: Any, second: Any) -> bool:
+    if scipy.sparse.issparse(first) != scipy.sparse.issparse(second):
+        first, second = _dense(first), _dense(second)
+    return bool(abs(first - second).max() <= _SAME_MATRIX * abs(second).max() < np.inf)
+
+
+def _matrix(variables: Variables, name: str, *, column: bool) -> Any:
+    """A real, finite float64 matrix, or None if it is empty. A vector is a row or a `column`."""
     matrix = first_of(variables, name)
     if matrix is None:
         return None
@@ -100,7 +406,7 @@ def _matrix(variables: Variables, name: str) -> Any:
     matrix = matrix.real.astype(float, copy=False)
     if scipy.sparse.issparse(matrix) or matrix.ndim == 2:
         return matrix
-    return matrix.reshape((-1, 1) if name in "Bb" else (1, -1))
+    return matrix.reshape((-1, 1) if column else (1, -1))
 
 
 def _check_square(matrices: Matrices) -> None:
@@ -109,31 +415,58 @@ def _check_square(matrices: Matrices) -> None:
         raise FileError(f"{name} is {_size(first)}, but must be a square matrix.")
     for other_name, other in others:
         if other is not None and other.shape != first.shape:
-            raise FileError(f"{other_name} is {_size(other)}, but {name} is {_size(first)}.")
+            raise FileError(
+                f"{other_name} is {_size(other)}, but {name} is {_size(first)}. {_ASSIGN}"
+            )
 
 
-def _ports(B: Any, C: Any, states: int) -> tuple[Any, Any]:
+def _ports(source: _Source, B: Any, C: Any, states: int) -> tuple[Any, Any]:
     """B and C. A missing C is Bᵀ, as in the benchmark collections, and a vector may lie any way."""
     if B is None:
-        raise FileError("it has no input matrix B. Save B beside the other matrices.")
+        raise FileError(
+            f"it holds {listed(source.variables)}, but no input matrix B. Save one, or assign it, "
+            "as in select='B=Bu'."
+        )
     B = B.T if B.shape == (1, states) != B.T.shape else B
-    C = B.T if C is None else C.T if C.shape == (states, 1) != C.T.shape else C
+    if C is None:
+        # Of square matrices, which are mostly Gramians or weights, only those named C… count.
+        names = source.unused(lambda shape: states in shape and len(set(shape)) == len(shape) == 2)
+        names += source.unused((states, states).__eq__, re.compile(r"(?i)c.*|.*out.*"))
+        names += [
+            name
+            for name in "C"
+            if name in source.variables
+            and name not in source.used
+            and source.variables[name].kind != "array"
+        ]
+        source.doubt("C", names, "B transposed for the output matrix C")
+        C = B.T
     if B.shape[0] != states:
-        raise FileError(f"B is {_size(B)}, but needs a row for each of the {states} states.")
+        raise FileError(
+            f"B is {_size(B)}, but needs a row for each of the {states} states. {_ASSIGN}"
+        )
     if C.shape[1] != states:
-        raise FileError(f"C is {_size(C)}, but needs a column for each of the {states} states.")
+        raise FileError(
+            f"C is {_size(C)}, but needs a column for each of the {states} states. {_ASSIGN}"
+        )
     limits.check_channels(C.shape[0], B.shape[1], "the model")
     for name, matrix in ("B", B), ("C", C):  # both are made dense to evaluate the model
         limits.check_bytes(8 * matrix.shape[0] * matrix.shape[1], f"{name}, made dense,")
     return B, C
 
 
-def _feedthrough(D: Any, outputs: int, inputs: int) -> RealArray:
+def _feedthrough(source: _Source, D: Any, size: Shape) -> RealArray:
+    outputs, inputs = size
+    if D is None:
+        names = source.unused(lambda shape: shape in (size, size[::-1]), _LIKE_FEEDTHROUGH)
+        source.doubt("D", source.nonzero(names), "D = 0")
     if D is None or (D.shape == (1, 1) and D.sum() == 0):  # MATLAB's shorthand for zeros
-        return np.zeros((outputs, inputs))
-    if D.shape != (outputs, inputs) and (inputs != 1 or D.shape != (1, outputs)):
-        raise FileError(f"D is {_size(D)}, but C and B make the model {outputs} x {inputs}.")
-    return _dense(D).reshape(outputs, inputs)
+        return np.zeros(size)
+    if D.shape != size and (inputs != 1 or D.shape != (1, outputs)):
+        raise FileError(
+            f"D is {_size(D)}, but C and B make the model {outputs} x {inputs}. {_ASSIGN}"
+        )
+    return _dense(D).reshape(size)
 
 
 def _dense(matrix: Any) -> RealArray:

@@ -26,16 +26,17 @@ def open_variables(path: Path) -> Iterator[Variables]:
         archive = zipfile.ZipFile(path)
     with archive:
         members = [member for member in archive.infolist() if member.filename.endswith(".npy")]
-        for member in members:
-            _check_header(archive, member)
+        shapes = [_checked_shape(archive, member) for member in members]
         limits.check_bytes(sum(member.file_size for member in members), "unpacked, it")
         yield {
-            member.filename.removesuffix(".npy"): Variable(cache(partial(_load, archive, member)))
-            for member in members
+            member.filename.removesuffix(".npy"): Variable(
+                cache(partial(_load, archive, member)), shape=shape
+            )
+            for member, shape in zip(members, shapes, strict=True)
         }
 
 
-def _check_header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
+def _checked_shape(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[int, ...]:
     name = quoted(member.filename.removesuffix(".npy"))
     with decoding(_FORMAT), archive.open(member) as file:
         if member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
@@ -55,6 +56,7 @@ def _check_header(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> None:
         limits.check_bytes(declared, name)
         if declared > member.file_size:
             raise ValueError(f"{name} declares more data than it has")
+        return shape
 
 
 def _load(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:

@@ -12,6 +12,8 @@ from typing import Any, TypeAlias
 import control
 import xarray as xr
 
+from mor_fit.exceptions import FitWarning
+from mor_fit.files.keywords import Keywords
 from mor_fit.sampling.arguments import check_dt
 from mor_fit.sampling.descriptor import Descriptor
 
@@ -24,7 +26,8 @@ def read_model(
     """Read a state-space model from a .mat, .npz, Matrix Market or netCDF file.
 
     The matrices are named A, B, C, D and E, and may be sparse. A missing C is Bᵀ, and a missing D
-    is zero. A second-order model M x″ + E x′ + K x = B u is brought to first order.
+    is zero. A second-order model M x″ + E x′ + K x = B u is brought to first order. A variable
+    that is left out, though it could be part of the model, is named in a `FitWarning`.
 
     Parameters
     ----------
@@ -34,7 +37,8 @@ def read_model(
     dt : float or True, optional
         The timebase, in place of the file's ``Ts`` or ``dt``. With neither it is continuous.
     select : str, optional
-        The struct to read, where a .mat file holds several models.
+        The struct to read, where a .mat file holds several models; the variables to use, as in
+        ``"A=Ad,B=Bd"``, with ``"E=-"`` to leave one out; or both, as in ``"plant,C=Cy"``.
 
     Returns
     -------
@@ -52,8 +56,9 @@ def read_model(
     """
     from mor_fit.files import dispatch
 
+    keywords, dt = Keywords.checked(select=select), _checked(dt)
     with _naming(path) as file:
-        return dispatch.model(file, select, _checked(dt))
+        return dispatch.model(file, keywords, dt)
 
 
 def read_response(
@@ -65,7 +70,7 @@ def read_response(
     decimal: str | None = None,
     dt: float | bool | None = None,
 ) -> xr.DataArray:
-    """Read a frequency response from a table, or a Touchstone, .mat, .npz or netCDF file.
+    """Read a response from a table or a Touchstone, UFF, .mat, .npz or netCDF file.
 
     Tables, as delimited text or .xlsx, are understood by their headings and values, and several
     traces become several outputs. Most files need no keyword. Where one is ambiguous, the error
@@ -82,7 +87,7 @@ def read_response(
         A heading for each column, in place of the file's, such as ``"Hz,dB,deg"`` or
         ``"rad/s,-,real,imag"``. A ``"-"`` leaves a column out.
     select : int or str, optional
-        The run, sheet or variable to read: its number, counted from 1, or part of its title.
+        The run, sheet, record or variable: its number, counted from 1, or part of its title.
     decimal : {".", ","}, optional
         The decimal mark, where no number proves it.
     dt : float or True, optional
@@ -105,17 +110,18 @@ def read_response(
     """
     from mor_fit.files import dispatch
 
-    given = {"units": units, "columns": columns, "select": select, "decimal": decimal}
+    keywords, dt = Keywords.checked(units, columns, select, decimal), _checked(dt)
     with _naming(path) as file:
-        return dispatch.response(file, given, _checked(dt))
+        return dispatch.response(file, keywords, dt)
 
 
 def read_source(path: FilePath, *, dt: float | bool | None = None, **given: Any) -> Any:
     """The model in a file or, if there is none, its response. Takes `read_response`'s keywords."""
     from mor_fit.files import dispatch
 
+    keywords, dt = Keywords.checked(**given), _checked(dt)
     with _naming(path) as file:
-        return dispatch.source(file, given, _checked(dt))
+        return dispatch.source(file, keywords, dt)
 
 
 def read_reduction(path: FilePath) -> dict[str, Any]:
@@ -141,6 +147,13 @@ def _naming(path: FilePath) -> Iterator[Path]:
         yield file
     except ValueError as error:
         raise ValueError(f"Cannot read {file}: {error}") from error.__cause__
+    except (OSError, FitWarning):  # the first names the file; the second was made an error
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"Cannot read {file}: its content is not laid out as expected "
+            f"({type(error).__name__}: {error}). Export it again, or pass its arrays."
+        ) from error
 
 
 def _checked(dt: Any) -> float | bool | None:

@@ -73,7 +73,7 @@ def _from_named(variables: Variables, keywords: Keywords) -> RawResponse:
         values = _frequency_first(arrays[name], count, name)
         outputs = signal_names(variables, "output", values.shape[1])
     with np.errstate(all="ignore"):
-        omega = Scales(Run("", frequencies), keywords.units).omega
+        omega = Scales(Run("", frequencies), keywords).omega
     inputs = signal_names(variables, "input", values.shape[2])
     return RawResponse(omega, values, inputs, outputs, None, None)
 

@@ -14,6 +14,7 @@ import numpy as np
 
 from mor_fit import limits
 from mor_fit.arrays import ComplexArray
+from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, decoding, quoted
 from mor_fit.files.units import normalised
 from mor_fit.sampling.labelled import RawResponse
@@ -66,6 +67,11 @@ def read_response(path: Path, text: str) -> RawResponse:
         raise FileError(f"G and H parameters need two ports, and it has {ports}.")
     if "version" not in keywords:
         values = values * _normalisation(options, ports)
+    elif ports == 2 and "two-port data order" not in keywords and np.any(values != values.mT):
+        warn(
+            "The Touchstone file has no [Two-Port Data Order], and was read as 21_12. If it is "
+            "12_21, add that keyword."
+        )
     names = _port_names(text, keywords, ports)
     inputs, outputs = (
         [name or f"{letters[k % len(letters)]}{k + 1}" for k, name in enumerate(names)]
@@ -76,7 +82,9 @@ def read_response(path: Path, text: str) -> RawResponse:
 
 def _sections(text: str) -> tuple[_Options, dict[str, str], list[_Line]]:
     """The option line, the keywords of version 2, and the lines of network data."""
-    options, keywords, data = None, {}, []
+    options = None
+    keywords: dict[str, str] = {}
+    data: list[_Line] = []
     section = "network data"
     for number, whole in enumerate(text.split("\n"), 1):
         line = whole.partition("!")[0].strip()
@@ -85,8 +93,10 @@ def _sections(text: str) -> tuple[_Options, dict[str, str], list[_Line]]:
         elif line.startswith("["):
             name, _, value = line[1:].partition("]")
             section = " ".join(name.lower().split())
+            if section == "network data":  # what came before it was no data after all
+                data = data if section in keywords or len(keywords) == 0 else []
             keywords[section] = value.strip()
-        elif line and section == "network data":
+        elif line and not _continues(section, line, keywords):
             data.append(_Line(number, (line if line.isascii() else normalised(line)).split()))
         elif line:
             keywords[section] = f"{keywords[section][:_HEAD]} {line}"
@@ -95,8 +105,19 @@ def _sections(text: str) -> tuple[_Options, dict[str, str], list[_Line]]:
             "it has no option line to give its units. Add one such as '# Hz S RI R 50'."
         )
     if not data:
-        raise FileError("it has no network data. Export it again.")
+        raise FileError("it has no network data, which in version 2 follow [Network Data].")
     return options, keywords, data
+
+
+def _continues(section: str, line: str, keywords: dict[str, str]) -> bool:
+    """Whether a line belongs to the keyword above it. Some files lack [Network Data]."""
+    if section == "network data":
+        return False
+    if "network data" in keywords or section in ("begin information", "noise data", "end"):
+        return True
+    if section in ("reference", "mixed-mode order"):  # one word for each port
+        return len(f"{keywords[section]} {line}".split()) <= _count(keywords, "number of ports")
+    return len(line.split()) < 3 or line[0].isalpha()
 
 
 def _options(line: str, number: int) -> _Options:
@@ -184,7 +205,9 @@ def _parsed(
         raise FileError(f"its [Matrix Format] is {quoted(matrix)}, not Full, Lower or Upper.")
     records = _records(data, 1 + ports * (2 * ports if matrix == "full" else ports + 1), keywords)
     limits.check_values(len(records), ports**2, "it")
-    order = keywords.get("two-port data order", "21_12") if matrix == "full" else "12_21"
+    order = keywords.get("two-port data order", "21_12").strip() if matrix == "full" else "12_21"
+    if order not in ("12_21", "21_12"):
+        raise FileError(f"its [Two-Port Data Order] is {quoted(order)}, not 12_21 or 21_12.")
     header = (
         f"[Version] 2.0\n# {options.unit} s {options.form} r 50\n[Number of Ports] {ports}\n"
         f"[Two-Port Data Order] {order}\n[Matrix Format] {matrix}\n[Network Data]\n"

@@ -12,6 +12,7 @@ Measure: TypeAlias = Literal["frequency", "magnitude", "phase"]
 PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3}
 PREFIXES |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
 _FREQUENCY_PREFIXES = PREFIXES | {"g": 1e9, "t": 1e12, "kilo": 1e3, "mega": 1e6, "giga": 1e9}
+_SPELLED_PREFIXES = {"micro": "u", "milli": "m", "kilo": "k", "kil": "k", "mega": "M", "meg": "M"}
 
 
 class Unit(NamedTuple):
@@ -20,6 +21,7 @@ class Unit(NamedTuple):
     measure: Measure
     scale: float = 1.0
     kind: Literal["", "dB", "ohm", "siemens", "signal"] = ""
+    to_peak: float | None = None  # see `peak_factor`
 
 
 HERTZ = Unit("frequency", 2 * np.pi)
@@ -33,27 +35,46 @@ _NAMED = {
     r"rad(?:ian)?s? ?(?:/|_per_|per|_|) ?s(?:ec(?:ond)?)?(?<!rads)(?<!radians)|rad.?s\^?-1": (
         RADIANS_A_SECOND
     ),
-    r"rpm": Unit("frequency", np.pi / 30),
+    r"krad/s(?:ec)?": Unit("frequency", 1e3),
+    r"rpm|cpm": Unit("frequency", np.pi / 30),
     r"cps": HERTZ,
     r"гц": HERTZ,
     r"кгц": Unit("frequency", 2e3 * np.pi),
     r"°|deg(?:ree|r[eé])?s?|grados|gradi|graus|graden|град|度": DEGREES,
     r"rad(?:ian)?s?|рад": RADIANS,
-    r"mrad": Unit("phase", 1e-3),
+    r"mrad|milliradians?": Unit("phase", 1e-3),
+    r"mdeg|millidegrees?": Unit("phase", 1e-3 * np.pi / 180),
+    r"gon|gradians?": Unit("phase", np.pi / 200),
     r"cycles|turns|revolutions": Unit("phase", 2 * np.pi),
     r"db(?:m|v|u|r|fs|spl|[uμ]v|vrms|20|ohm|Ω)?|decibels?|дб": DECIBELS,
+    r"np|nepers?": Unit("magnitude", 20 / np.log(10), "dB"),
     r"lin(?:ear)?|abs(?:olute)?|ratio|v/v": LINEAR,
     r"%": Unit("magnitude", 0.01),
 }
-_SIGNAL = r"(?:v(?:olts?)?(?:pp|rms|pk|p)?|a(?:pp|rms|pk)?)"
+_SIGNAL = r"(?:v(?:olts?)?(?:pp|rms|eff|pk|peak|p)?|a(?:pp|rms|pk)?)"
+# The ways to state the size of a sine, each with the factor that gives its peak value.
+_TO_PEAK = {
+    r"pp|p2p|p(?:ea)?k?[-_ ]?(?:to[-_ ]?)?p(?:ea)?k?|(?<=v)ss": 0.5,
+    r"rms|r\.m\.s|eff": np.sqrt(2),
+    r"pk|peak|(?<=v)p": 1.0,
+}
 _NAMED_PATTERNS = [(re.compile(text, re.IGNORECASE), unit) for text, unit in _NAMED.items()]
 
 
 def normalised(text: str) -> str:
     """One spelling of the signs that come in several: degree, minus, prime, ohm, micro, space."""
     text = re.sub("Â?[º˚°]", "°", text)  # Â is what UTF-8 leaves when read as cp1252
+    text = re.sub("(?<=[|)])²", "^2", text)  # NFKC would make |H|² into |H|2
     text = unicodedata.normalize("NFKC", text)
-    return re.sub("[−–]", "-", re.sub("[′’]", "'", text))
+    return re.sub("[−–‐‒]", "-", re.sub("[′’‘]", "'", text.replace("”", '"')))
+
+
+def peak_factor(text: str) -> float | None:
+    """The factor that makes a peak value of an amplitude, if `text` says Vpp, rms or the like."""
+    for words, factor in _TO_PEAK.items():
+        if re.search(rf"(?i)(?<![a-z])(?:[numk]?[va]|[vui](?:in|out))?(?:{words})(?![a-z])", text):
+            return factor
+    return None
 
 
 def parse_unit(text: str) -> Unit | None:
@@ -67,12 +88,12 @@ def parse_unit(text: str) -> Unit | None:
         prefix = match[1] if len(match[1]) < 2 else match[1].lower()
         scale = _FREQUENCY_PREFIXES.get(prefix)
         return None if scale is None else Unit("frequency", 2 * np.pi * scale)
-    if match := re.fullmatch(r"([umμkKMG]?)(?:(?i:ohms?)|Ω)", text):
-        return Unit("magnitude", PREFIXES[match[1]], "ohm")
+    if match := re.fullmatch(r"([numμkKMGT]?|(?i:micro|milli|kilo?|mega?))(?:(?i:ohms?)|Ω)", text):
+        return Unit("magnitude", PREFIXES[_SPELLED_PREFIXES.get(match[1].lower(), match[1])], "ohm")
     if match := re.fullmatch(r"([numμ]?)(?i:siemens)", text):
         return Unit("magnitude", PREFIXES[match[1]], "siemens")
     if match := re.fullmatch(rf"([numμk]?)(?i:{_SIGNAL})", text):
-        return Unit("magnitude", PREFIXES[match[1]], "signal")
+        return Unit("magnitude", PREFIXES[match[1]], "signal", peak_factor(text))
     return None
 
 

@@ -11,6 +11,8 @@ from mor_fit.files.errors import FileError, listed, quoted
 
 Kind: TypeAlias = Literal["array", "struct", "object"]
 
+SAMPLE_TIMES = ("Ts", "dt", "ts", "TS")
+
 _STRUCT_DEPTH = 4
 _EXPORTS = (
     "For a model, run [A,B,C,D,E,Ts] = dssdata(sys); save('model.mat','A','B','C','D','E','Ts'). "
@@ -25,11 +27,12 @@ class Variable:
 
     load: Callable[[], Any]
     kind: Kind = "array"
+    shape: tuple[int, ...] = ()  # of an array, known without loading it
 
     @classmethod
     def holding(cls, value: Any, kind: Kind = "array") -> "Variable":
         """A variable that is loaded already."""
-        return cls(lambda: value, kind)
+        return cls(lambda: value, kind, getattr(value, "shape", ()))
 
 
 Variables: TypeAlias = dict[str, Variable]
@@ -69,13 +72,14 @@ def _flattened(fields: Variables, depth: int) -> Variables:
 
 def not_found(variables: Variables, what: str) -> FileError:
     """The error for a file that does not hold `what`."""
-    for name, variable in variables.items():
+    inner = {f"{s}.{name}": v for s, fields in _structs(variables) for name, v in fields.items()}
+    for name, variable in (variables | inner).items():
         if variable.kind == "object":
             return FileError(
                 f"{quoted(name)} is a MATLAB {quoted(variable.load())} object, which only MATLAB "
                 f"can read. Export its arrays. {_EXPORTS}"
             )
-    return FileError(f"it holds {listed(variables)}, but not {what}.")
+    return FileError(f"it holds {listed(variables | inner)}, but not {what}.")
 
 
 def first_of(variables: Variables, *names: str) -> Any:
@@ -99,7 +103,7 @@ def signal_names(variables: Variables, kind: str, count: int) -> list[str]:
 
 def stored_dt(variables: Variables) -> float | bool | None:
     """The file's `Ts` or `dt`, or None. MATLAB's −1 is discrete time with no period given."""
-    value = first_of(variables, "Ts", "dt", "ts", "TS")
+    value = first_of(variables, *SAMPLE_TIMES)
     if value is None:
         return None
     if not isinstance(value, np.ndarray) or value.size != 1 or value.dtype.kind not in "biuf":

@@ -1,6 +1,8 @@
 """Excel workbooks. Formulas are never evaluated: their saved values are read."""
 
+import io
 import itertools
+import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
@@ -22,10 +24,10 @@ def read_tables(path: Path, decimal: str | None) -> list[Table]:
     """The tables of every sheet."""
     import openpyxl
 
-    # Given a path, openpyxl would judge the file by its extension.
-    with decoding(_FORMAT), path.open("rb") as file:
+    with decoding(_FORMAT):
         with zipfile.ZipFile(path) as archive:
             _check_size(archive)
+            file = _plain_copy(archive)
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         with closing(book):
             sheets = _values(book.worksheets)
@@ -47,6 +49,28 @@ def _check_size(archive: zipfile.ZipFile) -> None:
                 while chunk := sheet.read(_CHUNK):
                     rows, cells = rows + chunk.count(b"<row"), cells + chunk.count(b"<c")
                     limits.check_table(rows, 0, cells)
+
+
+def _plain_copy(archive: zipfile.ZipFile) -> io.BytesIO:
+    """The workbook without the parts of which openpyxl would warn, and which hold no cells."""
+    copy = io.BytesIO()
+    with zipfile.ZipFile(copy, "w") as plain:
+        for name in dict.fromkeys(archive.namelist()):
+            content = archive.read(name)
+            if name == "xl/styles.xml" and not re.search(rb"<(?:\w+:)?cellStyle ", content):
+                continue
+            if name == "xl/workbook.xml":
+                content = _cut_after(content, b"sheets", b"workbook")
+            elif name.startswith("xl/worksheets/"):
+                content = _cut_after(content, b"sheetData", b"worksheet")
+            plain.writestr(name, content)
+    return copy
+
+
+def _cut_after(xml: bytes, element: bytes, root: bytes) -> bytes:
+    """The document without what follows `element`."""
+    end = re.search(rb"</(\w+:|)%b>|<(\w+:|)%b ?/>" % (element, element), xml)
+    return xml[: end.end()] + b"</%b%b>" % (end[1] or end[2] or b"", root) if end else xml
 
 
 def _values(sheets: list[Any]) -> dict[str, list[tuple[Any, ...]]]:

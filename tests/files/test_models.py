@@ -136,6 +136,27 @@ def test_matlab_objects_get_advice(saved, write, read):
         read(path)
 
 
+def test_matlab_objects_inside_a_struct_are_named(saved, write):
+    def array(kind, name, parts):
+        flags, shape = struct.pack("<II", kind, 0), struct.pack("<2i", 1, 1)
+        return element(14, element(6, flags) + element(5, shape) + element(1, name) + parts)
+
+    scipy.io.savemat(start := io.BytesIO(), {"gain": 2.0})
+    texts = b"".join(element(1, text) for text in (b"", b"MCOS", b"idfrd"))
+    handle = array(13, b"", element(6, bytes(4)))
+    opaque = element(14, element(6, struct.pack("<II", 17, 0)) + texts + handle)
+    fields = element(5, struct.pack("<i", 8)) + element(1, b"plant\0\0\0")
+    for member in opaque, array(1, b"", opaque):
+        with pytest.raises(ValueError, match=r"'rig.plant' is a MATLAB 'idfrd' object"):
+            read_source(write(start.getvalue() + array(2, b"rig", fields + member)))
+
+    path = saved({"rig": {"inner": {"plant": np.ones(6)}}}, "7.3")
+    with h5py.File(path, "r+") as file:
+        file["rig/inner/plant"].attrs["MATLAB_class"] = np.bytes_("tf")
+    with pytest.raises(ValueError, match=r"plant' is a MATLAB 'tf' object"):
+        read_model(path)
+
+
 @pytest.mark.parametrize("naming", ["beam.{}", "beam_{}.mtx", "{}.mtx", "{}_beam.mtx"])
 def test_matrix_market(tmp_path, naming):
     matrices = MODEL | {"E": A + A.T}

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from skrf.io.touchstone import Touchstone
 
-from mor_fit.files import read_response
+from mor_fit import FitWarning, read_response
 from tests.files.known import forms
 
 VERSION_1 = """! an amplifier
@@ -141,3 +141,15 @@ def test_real_files(data_file, name):
     np.testing.assert_allclose(response.omega, 2 * np.pi * hertz)
     np.testing.assert_allclose(response.transpose("omega", ...), values, atol=1e-4)
     np.testing.assert_array_equal(response.transpose("omega", ...)[1:], values[1:])
+
+
+@pytest.mark.parametrize("reference", ["", "[Reference] 50\n 75\n", "[Reference]\n50 75\n"])
+def test_version_2_without_its_network_data_keyword(write, reference):
+    start, end = VERSION_2.index("[Reference]"), VERSION_2.index("1  0.11")
+    text = VERSION_2[:start] + reference + VERSION_2[end:]
+    np.testing.assert_allclose(read_response(write(text, "a.ts")), AMPLIFIER)
+
+
+def test_a_missing_order_of_two_ports_is_not_guessed_in_silence(write):
+    with pytest.warns(FitWarning, match="Two-Port Data Order"):
+        read_response(write(VERSION_2.replace("[Two-Port Data Order] 12_21", ""), "a.ts"))

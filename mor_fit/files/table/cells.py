@@ -93,7 +93,7 @@ class Numbers:
         if size is None or angle is None or (size.measure, angle.measure) != _POLAR:
             return None
         try:
-            radius = 10 ** (first / 20) if size.kind == "dB" else first * size.scale
+            radius = 10 ** (first * size.scale / 20) if size.kind == "dB" else first * size.scale
             return cmath.rect(radius, second * angle.scale)
         except (OverflowError, ValueError):
             return complex(math.nan)

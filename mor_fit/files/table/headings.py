@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Literal, TypeAlias
@@ -30,7 +30,7 @@ def _words(alternatives: str) -> re.Pattern[str]:
 # In order of precedence: "Gain: Phase" is a phase, and "Frequency response (real)" a real part.
 _ROLES: dict[Role, re.Pattern[str]] = {
     "real": _words("real|re|realteil|r[eé]elle|reale|实部|実部"),
-    "imaginary": _words("imag|imaginary|im|imaginärteil|imaginaire|im+aginaria|虚部"),
+    "imaginary": _words("imag|imaginary|im|img|imaginärteil|imaginaire|im+aginaria|虚部"),
     "phase": _words(
         "phase|phases|ph|pha|phs|phz|fase|c?ang|angle|arg|argument|phi|theta|[φϕθ]|d[eé]phasage"
         "|phasen(?:gang|winkel|verschiebung)|winkel|фаза|相位|位相"
@@ -49,36 +49,55 @@ _ROLES: dict[Role, re.Pattern[str]] = {
 _NOT_A_RESPONSE = _words(
     "std|stdev|stddev|sigma|deviation|uncertainty|err|error(?! amp)|margin|delay|coherence|limit"
     "|loss|attenuation|lag|dämpfung|^time|^elapsed|ref(?:erence)?[. ]*imp(?:edance)?"
+    "|snr|thd|sinad|distortion|noise floor|tan ?(?:delta|δ)"
 )
 _FILLERS = _words("part|in|unwrapped|wrapped|shift|difference|response|log(?:10)?")
 _MINUS = re.compile(
-    r"(?i)^-|\(-\)|(?<=[\s:])-(?=[^\W\d])|(?<![^\W_])(?:neg|negative|minus)(?![^\W_])\.?"
+    r"(?i)\(?-1\)? ?[*×·x] ?|[*×·x] ?\(?-1\)?(?![\d.])|^[\s(\[{]*?-|\(-\)"
+    r"|(?<=[\s:;,=_(\[{])-(?=[^\W\d]|\()|(?<=[(\[{])- +(?=[^\W\d])"
+    r"|(?<![^\W_])(?:neg|negative|negated|minus)(?![^\W_])\.?"
 )
 _FACTOR = re.compile(  # but not a probe's "x10", nor a "PI" controller
     r"(?i)10\^|(?<![\w.])(?:[x×*] ?1000+|1e[-+]?\d+)(?![\d.])|π|[/*(\[] ?pi\b(?! \w)|\^ ?2$"
+    r"|magnitude +\^ ?2|squared"
 )
-_BRACKETED = re.compile(r"(?:\(((?:[^()]|\([^()]*\))+)\)|\[([^\[\]]+)\])$")
-_BASE_UNIT = r"(?:[pnuμmck]?(?:m|n|nm|pa|v|a|g|s|w|t|ohms?|Ω)|rad|deg|°|rpm|in|lbf?|counts?|1)"
+_POWER_RATIO = _words("power (?:gain|ratio)")
+_BRACKETED = re.compile(r"(?:\(((?:[^()]|\([^()]*\))+)\)|\[([^\[\]]+)\])(?=$|,)")
+_LAST_WORD = re.compile(r"(?:[(\[]([^()\[\]]+)[)\]]|[\s/_,]([^\W\d_]+))\s*$")
+_BASE_UNIT = r"(?:[pnuμmckg]?(?:m|n|nm|pa|v|a|g|s|w|t|ohms?|Ω)|rad|deg|°|rpm|in|lbf?|counts?|1)"
 _PHYSICAL = re.compile(rf"(?i)(?:[( ]*{_BASE_UNIT}(?:\^?-?\d)?[) ]*(?:[/*·. ]|$)){{1,6}}")
 _ANGULAR = _words("omega|angular|kreisfrequenz|[wω]|wout")
+_PER_SECOND = ("", "1/s", "1/sec", "s^-1", "s-1")
 _QUADRATURES = [
     [re.compile(rf"(?i)(?<![^\s_]){name}(?=$| ?[(\[/] ?[numμµ]?[VA]\w*[)\]]?$)") for name in pair]
-    for pair in ("xy", "iq")
+    for pair in ("xy", "iq", ("zr", "zi"))
 ]
+_TEXT_GUARD = re.compile(r"""^(?:['`]|="?)""")  # keeps a spreadsheet from reading -Z as a formula
 _PROBE = re.compile(r"(?i)(?<![^\W\d_])[vi][a-z]{0,2}\(.+\)")
 _PROBE_PARTS = {"db": "dB", "m": "abs", "p": "phase", "r": "real", "i": "imag"}
-_UNIT_TEXT = re.compile(r"(?i)rad(?:ian)?s?(?: ?/ ?|_per_|_| per )s[a-z]*|v/v|[^\W\d_]+|°(?! ?C)|%")
+_UNIT_TEXT = re.compile(
+    r"(?i)k?rad(?:ian)?s?(?: ?/ ?|_per_|_| per )s[a-z]*|v/v|[^\W\d_]+|°(?! ?C)|%"
+)
 
 # Contractions and symbols, rewritten as the words that they stand for.
 _SPELLED_OUT: list[tuple[str, Any]] = [
     (r"(?i)(?<![^\W_])(k|m|g|kilo|mega|giga)[ _-](hz|hertz|ohms?)(?![^\W_])", r"\1\2"),
     (r"(?i)(?<![^\W_])d[ _]b(?![^\W_])", "dB"),
     (
-        r"(?<=[a-z\d])(?=Real|Imag|Mag|Phase|Deg|Rad|Db)|(?<=Neg)(?=[A-Z])|(?<=[A-Za-z]{3})(?=dB|[kMG]?Hz)",
+        r"(?<=[a-z\d])(?=Real|Imag|Mag|Phase|Angle|Deg|Rad|Db)|(?<=Neg)(?=[A-Z])|(?<=[A-Za-z]{3})(?=dB|[kMG]?Hz)",
         " ",
     ),
     (r"\b(Re|Im)(?=[A-Z]\d*\b)", r"\1 "),
-    (r"(?i)\b([zyh])(real|imag|re|im|mod|phz|mag|phase)\b", r"\1 \2"),
+    (
+        r"(?i)(?<![^\W_])([zyh])(real|imag(?:inary)?|img|re|im|mod|phz|mag|abs|phase)(?![^\W_])",
+        r"\1 \2",
+    ),
+    (r"(?i)(?<![^\W_])(real|imag|img|re|im|abs|mag|phase|theta|[θφ])([zy])(?![^\W_])", r"\1 \2"),
+    # The two parts of a complex modulus. A compliance or a permittivity has the other sign.
+    (r"(?i)\b(?:storage|elastic)[ _]?modulus|speichermodul", " real "),
+    (r"(?i)\b(?:loss|viscous)[ _]?modulus|verlustmodul", " imag "),
+    (r"(?i)\b([ge]) ?(?:''|\")", r"\1 imag "),
+    (r"(?i)\b([ge]) ?'(?![a-z])", r"\1 real "),
     (r"(?i)\b(freq|frequency|mag|gain|phase)([kmg]?hz|db|deg|rad)\b", r"\1 \2"),
     (r"(?i)rad[ ·.*]s\^?-1|(?<=freq_)rads$", "rad/s"),
     (r"(?i)\b(?:log ?mag|mlog|db ?mag)(?![a-z])|\b20 ?[*·x]? ?lo?g(?:10)?", "magnitude dB "),
@@ -90,8 +109,9 @@ _SPELLED_OUT: list[tuple[str, Any]] = [
     (r"(?i)\b([zy][sp]?\d*|impedance|admittance) ?'", r"\1 real "),
     (r"\|([^|]+)\|", r"\1 magnitude "),
     (r"∠", " phase "),
-    (r"(?i)^(?:rs?|resistance)(?=[\s_(\[/]+[kmM]?(?:ohm|Ω))", "Z real "),
-    (r"(?i)^(?:xs?|reactance)(?=[\s_(\[/]+[kmM]?(?:ohm|Ω))", "Z imag "),
+    (r"(?i)(?<=[va])[ _]?(?:pk?-pk?|pp|rms|peak|pk)(?=[)\]]$)", ""),  # `peak_factor` reads it
+    (r"(?i)^(?:rs?|esr|(?:series )?resistance)(?=[\s_(\[/]+[kmM]?(?:ohm|Ω))", "Z real "),
+    (r"(?i)^(?:xs?|(?:series )?reactance)(?=[\s_(\[/]+[kmM]?(?:ohm|Ω))", "Z imag "),
     (r"(?i)^(?:gp?|conductance)(?=[\s_]*[(\[/] ?[numμ]?s\b)", "Y real "),
     (r"(?i)^(?:bp?|susceptance)(?=[\s_]*[(\[/] ?[numμ]?s\b)", "Y imag "),
     (r"(?i)[(\[](?:x|u|-|1)[)\]]$", "(linear)"),
@@ -115,13 +135,15 @@ class Heading:
     logarithm: bool = False
     probe: bool = False  # a circuit simulator's V(node) or I(part)
     scaled: bool = False  # by a factor or a power, as in "×10^3", which can be read either way
+    physical_unit: str = ""  # such as mm/N, which is not converted
+    unknown_unit: str = ""  # what stands where a unit would, and may be a unit or a name
 
 
 @lru_cache(maxsize=4096)
 def parse_heading(text: str) -> Heading:
     """The meaning of a heading such as ``CH2 Gain (dB)``, ``-Im(Z)/kOhm`` or ``vp(out)``."""
     text = " ".join(text[:_LONGEST].split())
-    plain = normalised(text)
+    plain = _TEXT_GUARD.sub("", normalised(text))
     probe = _PROBE.search(plain)
     if probe and (parts := _probe_parts(plain, probe)):
         rest, probed = parts
@@ -131,21 +153,31 @@ def parse_heading(text: str) -> Heading:
         rest = re.sub(pattern, words, rest)
     if _NOT_A_RESPONSE.search(rest):
         return Heading(text, trace=text)
-    unit, rest = _split_physical_unit(rest) or _split_unit(rest)
+    physical_unit, rest = _split_physical_unit(rest)
+    unit, rest = (LINEAR, rest) if physical_unit else _split_unit(rest)
     role, named = _role(rest, unit)
-    if role == "frequency" and unit is None and _ANGULAR.search(rest):
-        unit = RADIANS_A_SECOND
-    if role == "magnitude" and unit is None:
-        unit = _implied_magnitude_unit(rest, plain)
-    if role == "phase" and unit is None and re.search(r"(?i)[(\[]grad[)\]]", rest):
-        unit, rest = DEGREES, re.sub("(?i)grad", "", rest)
+    unknown_unit = "" if unit else _unknown_unit(rest)
+    if unit is None:
+        unit, rest = _implied_unit(role, rest, plain, unknown_unit)
     logarithm = bool(re.search(r"(?i)(?<![a-z])(?:log|lg|ln)(?![a-z])", rest))
     if logarithm and role != "frequency" and unit != DECIBELS:
         return Heading(text, trace=text)
     rest, minuses = _MINUS.subn(" ", rest)
     sign = -1 if minuses and role != "frequency" else 1
-    trace, scaled = probed or _trace_name(rest), bool(_FACTOR.search(rest.strip()))
-    return Heading(text, role, unit, trace, sign, named, logarithm, bool(probed), scaled)
+    is_power = _POWER_RATIO.search(rest) and role == "magnitude" and unit != DECIBELS
+    return Heading(
+        text,
+        role,
+        unit,
+        probed or _trace_name(rest),
+        sign,
+        named,
+        logarithm,
+        probe=bool(probed),
+        scaled=bool(is_power or _FACTOR.search(rest.strip())),
+        physical_unit=physical_unit,
+        unknown_unit="" if unit else unknown_unit,
+    )
 
 
 def parse_headings(texts: Iterable[str]) -> list[Heading]:
@@ -170,6 +202,30 @@ def parse_headings(texts: Iterable[str]) -> list[Heading]:
     return [parse_heading(text) for text in texts]
 
 
+def parse_pair(setting: str) -> tuple[Heading, Heading] | None:
+    """The two parts of a response that a setting names, as in ``Parameter: |Z|-Phase (deg)``."""
+    value = re.split("[:=]", normalised(setting[:_LONGEST]))[-1].strip("\"' ")
+    if re.fullmatch(r"(?i)(?:imped\w+ |admit\w+ )?\(?(?:r\W+j?x|g\W+j?b)\)?", value):
+        return parse_heading("real"), parse_heading("imag")
+    for gap in reversed(list(re.finditer(r"[\s,/&-]+", value))):
+        first, second = parse_heading(value[: gap.start()]), parse_heading(value[gap.end() :])
+        if (first.role, second.role) in (("magnitude", "phase"), ("real", "imaginary")):
+            if not _ROLES[second.role].search(second.text) and _ROLES["phase"].search(first.text):
+                continue
+            if first.unit is None and re.search(r"(?i)imped|admit|\b[zy]\b", first.text):
+                first = replace(first, unit=LINEAR)
+            return first, replace(second, trace=first.trace)
+    return None
+
+
+def is_unit(text: str) -> bool:
+    """Whether `text` is a unit and nothing else. One letter, such as A or N, may be a name."""
+    is_physical = (
+        len(text) > 1 and _PHYSICAL.fullmatch(text) and not re.search(r"(?<![\^-])\d$", text)
+    )
+    return bool(parse_unit(text) or is_physical)
+
+
 def _probe_parts(text: str, probe: re.Match[str]) -> tuple[str, str] | None:
     """The words round a probe, and the probe, whose node could have any name: ``V(phase)``."""
     head, _, node = probe[0].partition("(")
@@ -183,16 +239,26 @@ def _probe_parts(text: str, probe: re.Match[str]) -> tuple[str, str] | None:
     return f"{before} {after} {_PROBE_PARTS.get(part, '')}", f"{head[0]}({node}"
 
 
-def _split_physical_unit(text: str) -> tuple[Unit, str] | None:
-    """A response in a unit such as mm or rad/s/Nm is linear, and stays in that unit."""
+def _split_physical_unit(text: str) -> tuple[str, str]:
+    """A response's unit such as mm or rad/s/Nm, if it has one, and the rest of the heading."""
     match = _BRACKETED.search(text)
     if not match or parse_unit(inner := (match[1] or match[2]).strip()):
-        return None
-    rest = text[: match.start()]
-    is_response = _role(rest, None)[0] in ("real", "imaginary", "magnitude")
+        return "", text
+    before, after = text[: match.start()], text[match.end() :]
+    is_response = _role(before, None)[0] in ("real", "imaginary", "magnitude")
     # In Re(G) the brackets hold a name.
-    is_unit = _PHYSICAL.fullmatch(inner) and (rest.endswith(" ") or "/" in inner)
-    return (LINEAR, rest) if is_response and is_unit and not inner.isdigit() else None
+    is_unit = _PHYSICAL.fullmatch(inner) and (before.endswith(" ") or "/" in inner)
+    if is_response and is_unit and not inner.isdigit():
+        return inner, before.rstrip() + after
+    return "", text
+
+
+def _unknown_unit(text: str) -> str:
+    """The last word or bracket of a heading with no known unit, unless it is clearly no unit."""
+    match = _LAST_WORD.search(text)
+    word = (match[1] or match[2]).strip() if match else ""
+    is_name = re.fullmatch(r"(?i)(?!db)[a-z]+ ?[\d,]+|[hzy]|log|lg|ln", word)  # CH2, S21, H
+    return "" if is_name or _ANGULAR.fullmatch(word) or not _trace_name(word) else word
 
 
 def _split_unit(text: str) -> tuple[Unit | None, str]:
@@ -232,7 +298,7 @@ def _role(text: str, unit: Unit | None) -> tuple[Role, bool]:
         return "frequency", True
     if measure == "frequency":
         return "frequency", "frequency" in roles or not bare
-    if measure == "phase" or unit == DECIBELS:
+    if measure == "phase" or (unit and unit.kind == "dB"):
         return measure or "", True
     if measure and "phase" in roles:
         roles.remove("phase")
@@ -241,10 +307,16 @@ def _role(text: str, unit: Unit | None) -> tuple[Role, bool]:
     return (measure, unit == LINEAR) if measure else ("", False)
 
 
-def _implied_magnitude_unit(rest: str, whole: str) -> Unit | None:
-    """A physical unit such as (m/N) is linear, and so is a plain |H|."""
-    physical = re.search(r"[(\[][^()\[\]]*/[^()\[\]]*[)\]]$", rest)
-    return LINEAR if physical or re.fullmatch(r"\|[^|]+\|", whole) else None
+def _implied_unit(role: Role, rest: str, whole: str, unknown_unit: str) -> tuple[Unit | None, str]:
+    """The unit that follows from a heading that states no known one, and the rest of it."""
+    if role == "frequency" and _ANGULAR.search(rest) and unknown_unit in _PER_SECOND:
+        return RADIANS_A_SECOND, rest
+    is_quotient = re.search(r"[(\[][^()\[\]]*/[^()\[\]]*[)\]]$", rest)  # such as (m/N)
+    if role == "magnitude" and (is_quotient or re.fullmatch(r"\|[^|]+\|", whole)):
+        return LINEAR, rest
+    if role == "phase" and re.search(r"(?i)[(\[]grad[)\]]", rest):  # German for degrees
+        return DEGREES, re.sub("(?i)grad", "", rest)
+    return None, rest
 
 
 def _trace_name(text: str) -> str:

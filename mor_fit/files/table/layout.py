@@ -3,16 +3,16 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from itertools import zip_longest
+from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 from mor_fit import limits
 from mor_fit.files.table.cells import Cell, is_number
-from mor_fit.files.table.headings import parse_heading
-from mor_fit.files.units import normalised, parse_unit
+from mor_fit.files.table.headings import is_unit, parse_heading
+from mor_fit.files.units import normalised
 
 _HEADER_REACH = 8  # lines of text above the data in which to look for a header
-_MOST_ROWS_ACROSS = 256
+_MOST_ROWS_ACROSS = 1024
 _COMMENT = re.compile(r"^\s*(?:[#%!*;]+|//)\s*")
 _HEADING_WORDS = re.compile(r'"([^"]*)"|(\S+(?: +(?:[(\[][^()\[\]]*[)\]]|in \S+|/ \S+))*)')
 _UNIT_SETTING = re.compile(r"(?i)\w+ units?\W+\S+")
@@ -58,7 +58,7 @@ class Table:
 def find_tables(rows: Iterable[Row], sheet: str = "") -> list[Table]:
     """Each header with the numbers under it. A repeated header continues its table."""
     tables: list[Table] = []
-    labelled: list[Row] = []
+    labelled: list[Row] = []  # the rows of numbers that hold text too
     above: list[Row] = []
     interrupted, cells = False, 0
     for row in rows:
@@ -69,33 +69,61 @@ def find_tables(rows: Iterable[Row], sheet: str = "") -> list[Table]:
             if re.search(r"\w", row.text):
                 above.append(row)
             continue
+        data = [row]
+        while above and _has_gaps(above[-1].cells, row.cells):
+            data.append(above.pop())
         if interrupted or not tables:
             _resume(tables, above, row, sheet)
-        tables[-1].lines.append(row.number)
-        tables[-1].rows.append(row.cells)
+        for each in reversed(data):
+            tables[-1].lines.append(each.number)
+            tables[-1].rows.append(each.cells)
         above, interrupted = [], False
-        if isinstance(row.cells[0], str) and len(labelled) <= _MOST_ROWS_ACROSS:
+        if len(labelled) <= _MOST_ROWS_ACROSS and str in map(type, row.cells):
             labelled.append(row)
     if turned := _turned(labelled, tables):
-        return [turned]
+        return turned
     if tables:
         tables[-1].breaks[len(tables[-1].rows)] = above
     return tables
 
 
-def _turned(labelled: list[Row], tables: list[Table]) -> Table | None:
-    """A table that runs across the page, with each heading at the start of a row."""
-    headings = [row.texts[0].strip() for row in labelled]
+def _turned(labelled: list[Row], tables: list[Table]) -> list[Table]:
+    """Tables that run across the page, with a heading before the values of each row.
+
+    The next table starts where the first heading comes again.
+    """
     if len(labelled) != sum(len(table.rows) for table in tables) or len(labelled) < 2:
-        return None
-    if not _names_frequency(headings) or any(_names_frequency(t.headings or []) for t in tables):
-        return None
-    columns = list(zip_longest(*(row.cells[1:] for row in labelled)))
-    filled = {k: list(cells) for k, cells in enumerate(columns, 2) if set(cells) != {None}}
-    first = tables[0]
-    return Table(
-        headings, first.preamble, first.sheet, list(filled), list(filled.values()), across=True
-    )
+        return []
+    if any(_names_frequency(table.headings or []) for table in tables):
+        return []
+    parts = [_heading_and_values(row) for row in labelled]
+    starts = [k for k, (heading, _) in enumerate(parts) if heading == parts[0][0]]
+    turned = []
+    for start, stop in pairwise([*starts, len(parts)]):
+        headings = [heading for heading, _ in parts[start:stop]]
+        if len(headings) < 2 or not _names_frequency(headings):
+            return []
+        offset = len(labelled[start].cells) - len(parts[start][1])
+        columns = zip_longest(*(values for _, values in parts[start:stop]))
+        filled = {
+            k: list(cells) for k, cells in enumerate(columns, offset + 1) if set(cells) != {None}
+        }
+        if not filled:
+            return []
+        first = tables[0]
+        rows = list(filled.values())
+        turned.append(Table(headings, first.preamble, first.sheet, list(filled), rows, across=True))
+    return turned
+
+
+def _heading_and_values(row: Row) -> tuple[str, list[Cell]]:
+    """A row's first text, with its unit if the next cell holds that, and the cells after them."""
+    at = list(map(type, row.cells)).index(str)
+    heading = row.texts[at].strip()
+    if at + 1 < len(row.cells) and isinstance(row.cells[at + 1], str):
+        at += 1
+        heading = f"{heading} ({row.texts[at].strip(' ()[]')})"
+    return heading, row.cells[at + 1 :]
 
 
 def _is_data(row: Row, current: Table | None) -> bool:
@@ -104,10 +132,20 @@ def _is_data(row: Row, current: Table | None) -> bool:
     numbers = len(kinds) - texts - kinds.count(type(None))
     if current is not None and numbers and not texts:  # a frequency whose values are missing
         return True
+    if current is not None and numbers <= 2 and _has_gaps(row.cells, current.rows[-1]):
+        return True
     if texts > numbers > 1 and _names_frequency(row.texts):  # "Channel 1" split at its space
         return False
     # Text beside numbers is a label or a flag, but a sentence may hold a number or two.
     return numbers > 2 or (numbers == 2 and (texts <= 2 or is_number(row.cells[0])))
+
+
+def _has_gaps(cells: list[Cell], full: list[Cell]) -> bool:
+    """Whether `cells` are like the row of data `full`, but for missing values."""
+    if len(cells) != len(full) or None not in cells or not any(map(is_number, cells)):
+        return False
+    pairs = [pair for pair in zip(cells, full, strict=True) if None not in pair]
+    return 2 * len(pairs) >= len(full) and all(is_number(a) == is_number(b) for a, b in pairs)
 
 
 def _resume(tables: list[Table], above: list[Row], row: Row, sheet: str) -> None:
@@ -144,7 +182,11 @@ def _header(above: list[Row], first: Row) -> tuple[list[str] | None, list[Row]]:
     start = max(0, len(above) - _HEADER_REACH)
     fitted = {k: _fitted(above[k], width, first) for k in range(start, len(above))}
     candidates = {k: texts for k, texts in fitted.items() if texts}
-    naming = [k for k, texts in candidates.items() if _names_frequency(texts)]
+    # A line with a number in it is a setting, if a header without one follows it.
+    wordy = [k for k in candidates if not any(map(is_number, above[k].cells))]
+    last_wordy = max((k for k in wordy if len(candidates[k]) >= width), default=0)
+    settings = [k for k in candidates if k < last_wordy and _holds_value(candidates[k][:width])]
+    naming = [k for k in candidates if k not in settings and _names_frequency(candidates[k])]
     if not naming:
         last = len(above) - 1
         return (candidates[last], above[:last]) if last in candidates else (None, above)
@@ -159,6 +201,10 @@ def _header(above: list[Row], first: Row) -> tuple[list[str] | None, list[Row]]:
     return headings, above[:top]
 
 
+def _holds_value(texts: list[str]) -> bool:
+    return any(re.fullmatch(r"[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?", text) for text in texts)
+
+
 def _fitted(row: Row, width: int, first: Row) -> list[str] | None:
     """The row's cells as headings. Some programs separate these otherwise than the numbers."""
     if 2 * sum(map(is_number, row.cells)) >= sum(cell is not None for cell in row.cells):
@@ -167,27 +213,39 @@ def _fitted(row: Row, width: int, first: Row) -> list[str] | None:
         return None
     splits = [[text.strip() for text in texts] for texts in _splits(row)]
     widths = range(width, len(first.cells) + 1)
-    texts = next((texts for texts in splits if _filled_width(texts) in widths), splits[0])
+    fitting = [texts for texts in splits if _filled_width(texts) in widths] or splits
+    # A wrong separator can give the right count by chance, but then leaves gaps inside headings.
+    texts = next((texts for texts in fitting if not any("  " in t for t in texts)), fitting[0])
+    if fitting is splits or _count_roles(texts) <= _count_roles(fitting[0]):
+        texts = fitting[0]
     return texts if _filled_width(texts) >= 2 else None
 
 
 def _splits(row: Row) -> Iterator[list[str]]:
-    line = _COMMENT.sub("", row.line).strip()
+    filled = [text for text in row.texts if text.strip()]
+    # A header may be one quoted cell that holds all the headings.
+    line = _COMMENT.sub("", filled[0] if len(filled) == 1 else row.line).strip()
     if row.texts != row.line.split():  # else a comment sign would count as a heading
         yield [_COMMENT.sub("", row.texts[0]), *row.texts[1:]]
     if line:
         words = [quoted or bare for quoted, bare in _HEADING_WORDS.findall(line)]
-        for separator in (r"\t+", ";", r",(?![^()]*\))", r"\s{2,}"):
+        for separator in (r"\t+", ";", r",(?![^()]*\))", r"\s{2,}", r",(?! |[^()]*\))"):
             if len(texts := re.split(separator, line)) > 1:
-                yield [text.strip('" ') for text in texts]
+                yield [re.sub(r'^"(.*?)"?$', r"\1", text.strip()) for text in texts]
         yield words
         if not re.search(r"[\t;,|]", line):
             yield re.split(_AFTER_UNIT, line)
+        if "\t" not in line:  # columns of fixed width, which a long heading fills
+            yield re.split(rf"\s{{2,}}|{_AFTER_UNIT}(?![\s(\[])", line)
     yield row.texts
 
 
 def _filled_width(texts: list[str]) -> int:
     return max((k + 1 for k, text in enumerate(texts) if text), default=0)
+
+
+def _count_roles(texts: list[str]) -> int:
+    return sum(bool(parse_heading(text).role) for text in texts)
 
 
 def _names_frequency(texts: list[str]) -> bool:
@@ -196,13 +254,12 @@ def _names_frequency(texts: list[str]) -> bool:
 
 def _is_units(texts: list[str]) -> bool:
     filled = [text.strip("()[]") for text in texts if text]
-    return 2 * sum(parse_unit(normalised(text)) is not None for text in filled) >= len(filled)
+    return 2 * sum(is_unit(normalised(text)) for text in filled) >= len(filled)
 
 
 def _adds_meaning(texts: list[str]) -> bool:
     filled = [text for text in texts if text]
-    meaningful = sum(bool(parse_heading(text).role) for text in filled)
-    return len(filled) >= 2 and (_is_units(texts) or 2 * meaningful > len(filled))
+    return len(filled) >= 2 and (_is_units(texts) or 2 * _count_roles(filled) > len(filled))
 
 
 def _lines_up(upper: list[str] | None, lower: list[str]) -> bool:
@@ -219,10 +276,12 @@ def _stacked(rows: list[list[str]]) -> list[str]:
     width = max(map(len, rows))
     headings, *lower_rows = [texts + [""] * (width - len(texts)) for texts in rows]
     for lower in lower_rows:
-        spanning = ""
+        spanning, of_units = "", _is_units(lower)
         for k, (top, text) in enumerate(zip(headings, lower, strict=True)):
             spanning = top or spanning
             if text:
-                is_unit = parse_unit(normalised(text)) is not None
-                headings[k] = f"{spanning} {f'({text})' if is_unit else text}".strip()
+                bare_unit = text[0] not in "([" and (
+                    _is_units([text]) or (of_units and not parse_heading(text).role)
+                )
+                headings[k] = f"{spanning} {f'({text})' if bare_unit else text}".strip()
     return headings

@@ -8,9 +8,16 @@ import numpy as np
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed
 from mor_fit.files.keywords import Keywords
-from mor_fit.files.table.headings import Heading
+from mor_fit.files.table.headings import Heading, parse_headings, parse_pair
 from mor_fit.files.table.layout import Table
-from mor_fit.files.table.runs import Run, headings_of, holds_response, runs_of
+from mor_fit.files.table.runs import (
+    Column,
+    Run,
+    filled_positions,
+    headings_of,
+    holds_response,
+    runs_of,
+)
 from mor_fit.files.table.scales import Scales
 from mor_fit.files.table.traces import find_traces
 from mor_fit.sampling.labelled import RawResponse
@@ -26,11 +33,16 @@ def table_response(tables: list[Table], keywords: Keywords) -> RawResponse:
     headings = [_usable_headings(table, keywords) for table in tables]
     used = [(table, found) for table, found in zip(tables, headings, strict=True) if found]
     if not used:
-        raise _not_understood(max(tables, key=lambda table: len(table.rows)), keywords)
+        longest = max(tables, key=lambda table: len(table.rows))
+        if not _has_customary_columns(longest, keywords):
+            raise _not_understood(longest, keywords)
+        return table_response(tables, replace(keywords, columns=tuple(keywords.customary)))
     for table, found in zip(tables, headings, strict=True):
         if not found and _could_be_data(table, used[0][0]):
             warn(f"Left out the numbers from {table.place(0)} on, which have no header.")
     runs = _runs(used, renamed=keywords.columns is not None)
+    if keywords.select is None and keywords.columns is None:
+        runs = _with_displayed_traces(runs)
     return run_response(runs[keywords.choose([run.title for run in runs], "run")], keywords)
 
 
@@ -47,10 +59,41 @@ def _runs(tables: list[tuple[Table, dict[int, Heading]]], *, renamed: bool) -> l
     return runs
 
 
+def _with_displayed_traces(runs: list[Run]) -> list[Run]:
+    """One run from an analyser's two displayed traces, if a setting says what they are.
+
+    Analysers save each such trace as a real part, with zeros for its imaginary part.
+    """
+    columns = [column for run in runs for column in run.columns]
+    shown = [column for column in columns if column.heading.role == "real"]
+    padding = [column for column in columns if column.heading.role == "imaginary"]
+    if len(shown) != 2 or len(padding) != 2 or any(column.values.any() for column in padding):
+        return runs
+    if not all(np.array_equal(run.frequencies, runs[0].frequencies) for run in runs):
+        return runs
+    for line in runs[0].settings.splitlines():
+        if headings := parse_pair(line):
+            named = [Column(h, column.values) for h, column in zip(headings, shown, strict=True)]
+            return [replace(runs[0], columns=[runs[0].columns[0], *named])]
+    return runs
+
+
+def _has_customary_columns(table: Table, keywords: Keywords) -> bool:
+    """Whether the format fixes the columns, and nothing in the table says otherwise."""
+    units = keywords.customary
+    if not units or keywords.columns is not None or len(filled_positions(table)) != len(units):
+        return False
+    stated = [heading for heading in parse_headings(table.headings or []) if heading.role]
+    return all(
+        heading.role in units and heading.unit in (None, *units.values()) and heading.sign > 0
+        for heading in stated
+    )
+
+
 def run_response(run: Run, keywords: Keywords) -> RawResponse:
     """A run's traces as the outputs of one input."""
     with np.errstate(all="ignore"):  # what is not finite is counted and left out later
-        scales = Scales(run, keywords.units)
+        scales = Scales(run, keywords)
         traces = find_traces(run.columns, scales)
     values = np.stack([trace.values for trace in traces], axis=1)[:, :, None]
     values[~np.isfinite(scales.omega)] = np.nan

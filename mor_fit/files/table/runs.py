@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,7 +19,19 @@ from mor_fit.files.units import Unit
 _OVERLOAD = (9.9e37, 9.91e37)  # what SCPI instruments write for infinity and for no reading
 _SHORTEST_SWEEP = 3
 _SHORTEST_UNMARKED_SWEEP = 10  # shorter ones turn up among shuffled rows
-_LONGEST_SUMMARY = 8
+_LONGEST_SUMMARY = 8  # rows: sum, mean, median, deviation, extremes and count
+_SUMMARY_ROUNDING = 1e-3  # a total may be printed to four digits
+_SUMMARY_WORD = re.compile(
+    r"(?i)^\W*(?:(?:grand|sub)[ -]?)?(?:totals?|sum|summe|gesamt|somme|suma|average|avg|mean"
+    r"|mittel(?:wert)?|moyenne|promedio|median|min(?:imum)?|max(?:imum)?|std|st\.? ?dev\w*|count"
+    r"|итого|среднее|合计|合計|平均)(?![^\W_])|\b(?:total|average)\W*$"
+)
+# Two runs give two rows for each frequency. The margin allows for a run that was cut short.
+_REPEATS_OF_A_PARAMETER = 1.5
+# A column that only counts repeated measurements, which are averaged.
+_REPEAT_WORD = re.compile(
+    r"(?i)(?<![a-z])(?:rep|repeat|repetition|replicate|trial|reading)s?(?![a-z])"
+)
 
 
 @dataclass(frozen=True)
@@ -46,11 +59,16 @@ class Run:
         return next(column.values for column in self.columns if column.heading.role == "frequency")
 
 
+def filled_positions(table: Table) -> list[int]:
+    """The positions of the columns that are not blank."""
+    return sorted({k for row in table.rows for k, cell in enumerate(row) if cell is not None})
+
+
 def headings_of(table: Table, columns: tuple[str, ...] | None) -> dict[int, Heading]:
     """The headings by position: the file's, or the caller's for the columns that are not blank."""
     if columns is None:
         return dict(enumerate(parse_headings(table.headings or [])))
-    filled = sorted({k for row in table.rows for k, cell in enumerate(row) if cell is not None})
+    filled = filled_positions(table)
     if len(filled) != len(columns):
         raise FileError(
             f"columns has {len(columns)} headings, but the table at {table.place(0)} has "
@@ -73,36 +91,123 @@ def holds_response(table: Table, headings: dict[int, Heading]) -> bool:
 def runs_of(table: Table, headings: dict[int, Heading], *, renamed: bool) -> list[Run]:
     """The sweeps in a table."""
     limits.check_table(len(table.rows), len(headings), len(table.rows) * len(headings))
-    position = next(k for k in headings if headings[k].role == "frequency")
-    _drop_summary(table, position)
+    position = _frequency_position(table, headings)
+    _drop_summaries(table, headings, position)
     if not renamed:
         _check_widths(table, headings)
-    found = (_column(table, k, heading) for k, heading in headings.items())
-    settings = "\n".join(row.text for row in table.preamble + table.breaks.get(0, []))
-    whole = Run("", [column for column in found if column is not None], settings)
-    if not any(column.heading.role == "frequency" for column in whole.columns):
+    found = {k: _column(table, k, heading) for k, heading in headings.items()}
+    if (swept := found[position]) is None:
         raise FileError(f"the frequency column under {table.place(0)} holds no numbers.")
     _check_breaks(table, position)
-    edges = [*_run_starts(whole, table.breaks), len(table.rows)]
-    return [
-        Run(
-            _title(table, start, several=len(edges) > 2),
-            [replace(column, values=column.values[start:stop]) for column in whole.columns],
-            settings,
+    columns = [swept, *(column for k, column in found.items() if column and k != position)]
+    settings = "\n".join(row.text for row in table.preamble + table.breaks.get(0, []))
+    edges = [*_run_starts(Run("", columns), table.breaks), len(table.rows)]
+    runs = []
+    for start, stop in itertools.pairwise(edges):
+        title = _title(table, start, several=len(edges) > 2)
+        groups = _by_parameter(table, np.arange(start, stop), swept.values, position)
+        for parameters, rows in groups.items():
+            own = [replace(column, values=column.values[rows]) for column in columns]
+            runs.append(Run(f"{parameters} {title}".strip(), own, settings))
+    return runs
+
+
+def _cells(table: Table, position: int) -> list[Cell]:
+    return [row[position] if position < len(row) else None for row in table.rows]
+
+
+def _frequency_position(table: Table, headings: dict[int, Heading]) -> int:
+    """The column of the sweep. Another in hertz may be a bandwidth or a design variable."""
+
+    def rank(k: int) -> tuple[bool, bool, bool]:
+        values = set(filter(is_number, _cells(table, k)))
+        return bool(values), len(values) > 1, headings[k].named
+
+    return max((k for k in headings if headings[k].role == "frequency"), key=rank)
+
+
+def _drop_summaries(table: Table, headings: dict[int, Heading], position: int) -> None:
+    """Leave out, with a warning, the rows that hold a total, a mean or the like."""
+    summaries = _labelled_summaries(table, position)
+    if not summaries:
+        summaries = _computed_summaries(table, [k for k in headings if headings[k].role])
+    for index in sorted(summaries):
+        warn(f"Left out {table.place(index)}, which is no sample: {summaries[index]}.")
+    for index in sorted(summaries, reverse=True):
+        del table.rows[index], table.lines[index]
+        table.breaks = {
+            k - (k > index): rows for k, rows in table.breaks.items() if k != index + 1 or rows
+        }
+
+
+def _labelled_summaries(table: Table, position: int) -> dict[int, str]:
+    """Rows with a label such as "Total", and last rows with text in a column of numbers."""
+    count = len(table.rows)
+    found: dict[int, str] = {}
+    for k in range(position + 1):
+        cells = _cells(table, k)
+        texts = {index: cell for index, cell in enumerate(cells) if isinstance(cell, str)}
+        repeats = Counter(texts.values())
+        # A word that fills much of its column is a name or a mode, such as "Average".
+        rare = {text for text, times in repeats.items() if times <= max(1, count / 4)}
+        words = set(filter(_SUMMARY_WORD.search, rare))
+        labels = {index: text for index, text in texts.items() if text in words}
+        body = count - len(texts)
+        is_tail = len(texts) <= _LONGEST_SUMMARY and min(texts, default=0) == body > 0
+        if is_tail and any(map(is_number, cells)):
+            labels = texts
+        found |= {index: f"it is labelled {quoted(text)}" for index, text in labels.items()}
+    return found if len(found) < count else {}
+
+
+def _computed_summaries(table: Table, positions: list[int]) -> dict[int, str]:
+    """The last rows, if one of them is the sum or the mean of the rows above in every column."""
+    columns = [_cells(table, k) for k in positions]
+    values = np.array([[c if type(c) is float else np.nan for c in cells] for cells in columns]).T
+    count = len(values)
+    for body in range(count - 1, max(count - _LONGEST_SUMMARY, _SHORTEST_SWEEP) - 1, -1):
+        with np.errstate(all="ignore"):
+            total, size = values[:body].sum(axis=0), np.abs(values[:body]).sum(axis=0)
+            for name, divisor in ("sum", 1), ("mean", body):
+                agree = np.abs(values[body:] * divisor - total) <= _SUMMARY_ROUNDING * size
+                if agree.all(axis=1).any():
+                    reason = f"the table ends with the {name} of its rows"
+                    return dict.fromkeys(range(body, count), reason)
+    return {}
+
+
+def _by_parameter(
+    table: Table, rows: Array, frequencies: RealArray, position: int
+) -> dict[str, Array]:
+    """The rows for each value of the parameters that are swept inside the frequency sweep.
+
+    Such a column has few values, and tells apart the rows of one frequency.
+    """
+    frequencies = frequencies[rows]
+    distinct = len(np.unique(frequencies))
+    if distinct < 2 or len(rows) < _REPEATS_OF_A_PARAMETER * distinct:
+        return {"": rows}
+    names = dict(enumerate(table.headings or []))
+    labels = [""] * len(rows)
+    for k in range(len(table.rows[rows[0]])):
+        column = _cells(table, k)
+        cells = [column[row] for row in rows]
+        name = names.get(k) or f"column {k + 1}"
+        has_few_values = np.median(list(Counter(cells).values())) > max(1, distinct / 2)
+        divides = (
+            len(set(zip(frequencies, cells, strict=True))) >= _REPEATS_OF_A_PARAMETER * distinct
         )
-        for start, stop in itertools.pairwise(edges)
-    ]
+        if k != position and has_few_values and divides and not _REPEAT_WORD.search(name):
+            labels = [f"{label} {name}={_shown(c)}" for label, c in zip(labels, cells, strict=True)]
+    groups: dict[str, list[int]] = {}
+    for label, row in zip(labels, rows, strict=True):
+        groups.setdefault(label.strip(), []).append(row)
+    return {label: np.array(group) for label, group in groups.items()}
 
 
-def _drop_summary(table: Table, position: int) -> None:
-    """Leave out the last few rows if they have a word, such as "Mean", for a frequency."""
-    for _ in range(min(_LONGEST_SUMMARY, len(table.rows) - 1)):
-        row = table.rows[-1]
-        if len(row) <= position or not isinstance(row[position], str):
-            return
-        warn(f"Left out {table.place(-1)}, whose frequency is {quoted(row[position])}.")
-        table.breaks.pop(len(table.rows), None)
-        del table.rows[-1], table.lines[-1]
+def _shown(cell: Cell) -> str:
+    value = cell.value if isinstance(cell, Quantity) else cell
+    return f"{value:.15g}" if isinstance(value, float) else str(value)
 
 
 def _check_widths(table: Table, headings: dict[int, Heading]) -> None:
@@ -136,7 +241,7 @@ def _has_numbers(row: Row) -> bool:
 
 def _column(table: Table, position: int, heading: Heading) -> Column | None:
     """The column's numbers, or None if it has none or is not part of the response."""
-    cells = [row[position] if position < len(row) else None for row in table.rows]
+    cells = _cells(table, position)
     kinds = set(map(type, cells))
     if Quantity in kinds:
         heading, cells = _with_cell_units(table, heading, cells)
@@ -185,11 +290,15 @@ def _with_cell_units(
             )
         return value if own is None or own == unit else value * own.scale / unit.scale
 
-    return replace(heading, unit=unit), [converted(*pair) for pair in enumerate(cells)]
+    return replace(heading, unit=unit, unknown_unit=""), [
+        converted(*pair) for pair in enumerate(cells)
+    ]
 
 
 def _same_kind(own: Unit | None, unit: Unit, measure: str) -> bool:
     if own is None or own.measure != measure or own.kind != unit.kind:
+        return False
+    if own.to_peak and unit.to_peak and own.to_peak != unit.to_peak:
         return False
     return not np.isnan(own.scale * unit.scale)
 

@@ -9,7 +9,9 @@ import re
 import numpy as np
 
 from mor_fit.arrays import RealArray
+from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
+from mor_fit.files.keywords import Keywords
 from mor_fit.files.table.runs import Column, Run
 from mor_fit.files.units import (
     DECIBELS,
@@ -25,39 +27,50 @@ from mor_fit.files.units import (
 _SETTING_WORDS = {"frequency": "freq", "magnitude": "mag|gain", "phase": "phase"}
 _LARGEST_EXPONENT = 15  # no sweep reaches 1e15, so larger values are not logarithms
 _MOST_RADIANS = 20  # without a delay, more lag takes over a dozen poles
+_TREND_POINTS = 24  # enough to follow a gain's trend, and few enough to take medians over noise
+_STEEPEST_STEP = 3  # times the slope beside it; a steeper step in the gain is a dropout
+_BODE_POINTS = 512  # on a logarithmic grid: 1% apart over two decades
 
 
 class Scales:
     """The conversions for one run."""
 
-    def __init__(self, run: Run, given: dict[Measure, Unit]) -> None:
-        self._run, self._given = run, given
+    def __init__(self, run: Run, keywords: Keywords) -> None:
+        self._run, self._given, self._customary = run, keywords.units, keywords.customary
         self._check_given()
         self.omega = self._omega()
 
-    def magnitude(self, column: Column) -> RealArray:
-        """The column as plain magnitudes."""
+    def magnitude(self, column: Column, phase: Column | None = None) -> RealArray:
+        """The column as plain magnitudes. `phase` is the column that goes with it."""
         values, unit = column.heading.sign * column.values, self._unit(column, "magnitude")
-        # No plain magnitude is negative.
-        if unit is None and np.any(values < 0):
+        negative = values < 0
+        if unit is None and negative.any():  # no plain magnitude is negative
             unit = DECIBELS
+            # A lone negative value may be a marker for a failed reading.
+            lone = not np.any(negative[1:] & negative[:-1])
+            _doubt_inferred(column, phase, "dB", "units='dB' or units='linear'", weak=lone)
         if unit is None:
             raise _no_unit(column, "units='dB' or units='linear'")
         if unit.kind == "dB":
-            return 10 ** (values / 20)
-        if np.any(values < 0):
+            return 10 ** (values * unit.scale / 20)
+        if negative.any():
             raise FileError(
                 f"{quoted(column)} has negative values, so it is no plain magnitude. If it is in "
                 "dB, say so in its heading or with columns=."
             )
         return values * unit.scale
 
-    def phase(self, column: Column, magnitude: RealArray) -> RealArray:
-        """The column in radians."""
-        unit = self._unit(column, "phase") or _evident_unit(self.omega, magnitude, column.values)
+    def phase(self, column: Column, magnitude: Column, size: RealArray) -> RealArray:
+        """The column in radians. `size` holds the values of `magnitude` as plain magnitudes."""
+        values, unit = column.heading.sign * column.values, self._unit(column, "phase")
         if unit is None:
-            raise _no_unit(column, "units='deg' or units='rad'")
-        return column.heading.sign * column.values * unit.scale
+            cure = "units='deg' or units='rad'"
+            unit, proven = _evident_unit(self.omega, size, values)
+            if unit is None:
+                raise _no_unit(column, cure)
+            name = "degrees" if unit == DEGREES else "radians"
+            _doubt_inferred(column, magnitude, name, cure, weak=not proven)
+        return values * unit.scale
 
     def _check_given(self) -> None:
         for measure, unit in self._given.items():
@@ -70,14 +83,19 @@ class Scales:
                 )
 
     def _unit(self, column: Column, measure: Measure) -> Unit | None:
-        return _stated(column) or self._given.get(measure) or self._setting(measure)
+        unit = _stated(column) or self._given.get(measure) or self._setting(measure)
+        return unit or (None if column.heading.unknown_unit else self._customary.get(measure))
 
     def _setting(self, measure: Measure) -> Unit | None:
         """The unit in a line such as ``Phase Unit,Degree``."""
         pattern = rf"(?im)^(?:{_SETTING_WORDS[measure]})\w* units?\W+?([\w/°]+)\W*$"
         match = re.search(pattern, normalised(self._run.settings))
-        unit = parse_unit(match[1]) if match else None
-        return unit if unit and unit.measure == measure and unit.scale > 0 else None
+        if not match:
+            return None
+        unit = parse_unit(match[1])
+        if unit is None or unit.measure != measure or np.isnan(unit.scale):
+            raise FileError(f"the unit in {quoted(match[0])} is not known. Give it with units=.")
+        return unit
 
     def _omega(self) -> RealArray:
         """The sweep. Other columns in hertz may be a bandwidth, or the same sweep again."""
@@ -95,7 +113,8 @@ class Scales:
 
     def _radians_a_second(self, column: Column) -> RealArray:
         unit = self._unit(column, "frequency")
-        if unit is None and any(other.heading.probe for other in self._run.columns):
+        simulated = any(other.heading.probe for other in self._run.columns)
+        if unit is None and simulated and not column.heading.unknown_unit:
             unit = HERTZ  # circuit simulators know no other
         if unit is None:
             raise _no_unit(column, "units='Hz' (or kHz, MHz, GHz, mHz, rad/s)")
@@ -125,23 +144,75 @@ def _no_unit(column: Column, cure: str) -> FileError:
     return FileError(f"the unit of {quoted(column)} is not clear. Give it with {cure}.")
 
 
-def _evident_unit(omega: RealArray, magnitude: RealArray, phase: RealArray) -> Unit | None:
-    """Degrees or radians, where the values leave no real doubt."""
+def _doubt_inferred(
+    column: Column, partner: Column | None, unit: str, cure: str, *, weak: bool
+) -> None:
+    """Warn of a unit inferred on weak evidence, or over a word that may be another unit."""
+    word = column.heading.unknown_unit
+    # A word that both columns of a trace have is the trace's name.
+    shared = partner and re.search(rf"(?i)(?<![^\W_]){re.escape(word)}(?![^\W_])", str(partner))
+    if word and not shared:
+        warn(
+            f"{quoted(word)} in {quoted(column)} is not a known unit, and the column was read in "
+            f"{unit}. Convert it if that is wrong, or give its unit with {cure}."
+        )
+    elif weak:
+        warn(
+            f"{quoted(column)} has no unit, and was read in {unit}, which its values do not prove. "
+            f"Give its unit with {cure}."
+        )
+
+
+def _evident_unit(
+    omega: RealArray, magnitude: RealArray, phase: RealArray
+) -> tuple[Unit | None, bool]:
+    """Degrees, radians or None, by the values alone, and whether they prove it."""
     usable = np.isfinite(phase * np.log(omega) * np.log(magnitude))
-    order = np.argsort(omega[usable])
-    omega, magnitude, phase = (values[usable][order] for values in (omega, magnitude, phase))
+    omega, first = np.unique(omega[usable], return_index=True)
+    decibels, phase = 20 * np.log10(magnitude[usable][first]), phase[usable][first]
     if len(omega) < 3:
-        return None
+        return None, False
+    decades = np.log10(omega)
     largest, jumps = np.abs(phase).max(), np.abs(np.diff(phase))
-    gain_range = 20 * np.ptp(np.log10(magnitude))
     if largest <= 2 * np.pi + 0.01:
         # By Bode's relation, a phase within 6° lets the gain move by 1.4 dB a decade at most.
-        moves = gain_range > 3 + 3 * np.log10(omega[-1] / omega[0])
-        return RADIANS if moves or not largest else None
+        moves = _range_of_trend(decades, decibels) > 3 + 3 * np.ptp(decades)
+        return RADIANS if moves or not largest else None, True
     if largest <= 360 and np.any((jumps > 300) & (jumps <= 360)):
-        return DEGREES
-    # Unwrapped radians grow this large only through a delay, or a very steep fall.
+        return DEGREES, True
     like_delay = np.ptp(phase) > 0 and abs(np.corrcoef(omega, phase)[0, 1]) > 0.95
-    return (
-        DEGREES if _MOST_RADIANS < largest <= 360 and not like_delay and gain_range < 160 else None
+    if not _MOST_RADIANS < largest <= 360 or like_delay or np.ptp(decibels) >= 160:
+        return None, False
+    # Unwrapped radians start within a turn of zero, and never step by a whole turn.
+    if min(abs(phase[0]), abs(phase[-1])) > 2 * np.pi or np.median(jumps) > 2 * np.pi:
+        return DEGREES, True
+    least = _minimum_phase(decades, decibels)
+    if np.abs(phase).mean() < np.abs(least).mean() / 2:  # too little for this gain, in degrees
+        return None, False
+    return DEGREES, bool(np.abs(phase - least).mean() < np.abs(phase).mean() / 3)
+
+
+def _range_of_trend(decades: RealArray, decibels: RealArray) -> float:
+    """How far the gain moves, in dB, without its dropouts and sudden steps."""
+    x, y = (
+        np.array(
+            [np.median(part) for part in np.array_split(values, min(len(values), _TREND_POINTS))]
+        )
+        for values in (decades, decibels)
     )
+    slopes = np.diff(y) / np.diff(x)
+    padded = np.pad(slopes, 1)
+    beside = np.maximum(padded[:-2] * np.sign(slopes), padded[2:] * np.sign(slopes)).clip(0)
+    limited = slopes.clip(-_STEEPEST_STEP * beside, _STEEPEST_STEP * beside)
+    return float(np.ptp(np.cumsum([0, *limited * np.diff(x)])))
+
+
+def _minimum_phase(decades: RealArray, decibels: RealArray) -> RealArray:
+    """The phase, in degrees, that Bode's integral gives for this gain."""
+    grid, step = np.linspace(decades[0], decades[-1], _BODE_POINTS, retstep=True)
+    slopes = np.gradient(np.interp(grid, decades, decibels), step) / 20
+    # Beyond the sweep the gain is taken to go on as over its last sixteenth.
+    slopes = np.pad(slopes, _BODE_POINTS, "mean", stat_length=_BODE_POINTS // 16)
+    distances = np.abs(np.arange(-_BODE_POINTS, _BODE_POINTS + 1)).clip(0.25) * step * np.log(10)
+    weights = -np.log(np.tanh(distances / 2))
+    return np.interp(decades, grid, 90 * np.convolve(slopes, weights / weights.sum(), "valid"))

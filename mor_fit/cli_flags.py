@@ -27,7 +27,7 @@ _EXAMPLES = {
 _FORMATS = """\
 formats of FILE, which are told from its content:
   a response  a table as delimited text (.csv, .txt) or .xlsx, Touchstone (.s2p),
-              MATLAB (.mat), NumPy (.npz) or netCDF (.nc)
+              UFF (.uff), MATLAB (.mat), NumPy (.npz) or netCDF (.nc)
   a model     A, B, C, D and E in a .mat or .npz file or in Matrix Market files,
               or a result saved as .nc
 """
@@ -118,7 +118,11 @@ def _add_reading(group: Any) -> None:
     add = group.add_argument
     add("--units", help="units that the file leaves out, such as Hz or kHz,dB,deg")
     add("--columns", help="a heading for each column, such as Hz,dB,deg; - leaves one out")
-    add("--select", type=_number_or_name, help="the run, sheet or variable: its number or name")
+    add(
+        "--select",
+        type=_number_or_name,
+        help="the run, sheet, record or variable, by number or name; or matrices, as in C=Cy,E=-",
+    )
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark: . or ,")
     add("--dt", type=_period, help="the sampling period in seconds, or 'true' if it is unknown")
     for side in "outputs", "inputs":

@@ -224,14 +224,15 @@ def _descriptor_matrix(source: _Source, n: int) -> Any:
         E = source.take("M")
         if "M" not in source.assigned and not _same(E, E.T):
             warn(
-                f"{source.name('M')!r} was taken as the mass matrix in M dx/dt = A x + B u, though it "
-                "is not symmetric. To confirm, give select='E=M'; to leave it out, select='E=-'."
+                f"{source.name('M')!r} was taken as the mass matrix in M dx/dt = A x + B u, "
+                "though it is not symmetric. To confirm, give select='E=M'; to leave it out, "
+                "select='E=-'."
             )
     if E is None:
         source.doubt("E", source.unused(square.__eq__, _LIKE_MASS), "E = I")
     elif E.shape != square:
         raise FileError(
-            f"E is {_size(E)}, but A is {n} x {n}, so it is not the E of E dx/dt = A x + B u. Leave "
+            f"E is {_size(E)}, but A is {n} x {n}, so it is not that of E dx/dt = A x + B u. Leave "
             "it out with select='E=-', or use it as the input matrix with select='B=E,E=-'."
         )
     elif has_mass and source.name("M") not in source.used and not _same(E, source.take("M")):

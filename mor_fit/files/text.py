@@ -36,6 +36,8 @@ def read_text(path: Path, limit: int) -> str:
     text = (
         _decoded(path.read_bytes()).replace("\ufeff", "").rstrip("\0\x1a")
     )  # the padding and end mark of old writers
+    if "\0" in text:  # fixed-width writers fill a text cell with NULs
+        text = re.sub(r'(?<=[^\d\0])\0{1,256}(?=[\t\r\n,;|"])', "", text)
     if "\0" in text:
         raise FileError(
             "it is not text, nor a .mat, .npz, .xlsx or netCDF file. Export it as CSV or "

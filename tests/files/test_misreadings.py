@@ -128,6 +128,7 @@ READ = {
     + rows("{f:<25}{re:<25}{im}"),
     "commas in headings": "% freq (Hz),real(p) (Pa), Point: (0, 1),imag(p) (Pa), Point: (0, 1)\n"
     + rows("{f},{re},{im}"),
+    "text filled with NULs": "Part,f (Hz),re,im\n" + rows("A\0\0,{f},{re},{im}"),
     "counted repeats": "Repeat,f (Hz),re,im\n" + rows("1,{f},{re},{im}\n2,{f},{re},{im}"),
     "a mode named Average": "Mode,f (Hz),re,im\n" + rows("Average,{f},{re},{im}"),
 }
@@ -175,6 +176,7 @@ NOTED = "Part,Day,f (Hz),re,im,Note\n{}" + rows("A,Mon,{f},{re},{im},ok") + "{}"
         LABELLED.replace("P20,", "Subtotal,5e3,9,9\nP20,"),
         "No,f (Hz),re,im\n" + rows("{k},{f},{re},{im}") + "Spread,5e3,1,1\n",
         "f (Hz),re,im\n" + rows("{f},{re},{im}") + f"\n{SUMS}\n",
+        "f (Hz),Vin (V),Vout (V),deg\n5,inf,1,0\n" + rows("{f},1,{abs},{deg}"),
         NOTED.format("A,Mon,5,,1,ok\nA,Mon,6,,,\n", ""),
         NOTED.format("", "A,Mon,2e5,1,n/a,overload\n"),
     ],

@@ -106,7 +106,8 @@ def _divide_by_input(magnitudes: list[Column], phases: list[Column]) -> None:
         if _OUTPUT.search(above.heading.trace) and _INPUT.search(below.heading.trace):
             name = f"{above.heading.trace}/{below.heading.trace}"
             heading = Heading(name, "magnitude", LINEAR, name, named=True)
-            magnitudes[:] = [Column(heading, _part(above) / _part(below) * _to_like(above, below))]
+            ratio = np.where(np.isinf(below.values), np.nan, _part(above) / _part(below))
+            magnitudes[:] = [Column(heading, ratio * _to_like(above, below))]
             return
     raise FileError(
         f"the response could be either of {listed(magnitudes)}, or their ratio. Name the columns, "
@@ -236,8 +237,8 @@ def _from_real_part(real: Column, phase: Column, scales: Scales) -> Trace:
     size = _part(real) / np.cos(angle)
     if np.any(size < 0) or np.any(np.abs(np.cos(angle)) < _LEAST_COSINE):
         raise FileError(
-            f"{quoted(real)} is a real part, and with {quoted(phase)} near or past 90 degrees it does "
-            "not give the magnitude. Export the magnitude or the imaginary part too."
+            f"{quoted(real)} is a real part, and with {quoted(phase)} near or past 90 degrees it "
+            "does not give the magnitude. Export the magnitude or the imaginary part too."
         )
     return Trace(_name(real, phase), size * np.exp(1j * angle), (real, phase))
 

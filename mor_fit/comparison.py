@@ -12,7 +12,6 @@ from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.counterparts import as_counterpart, as_leader, check_shape
 from mor_fit.gains import largest_gain, ratio
 from mor_fit.progress import Progress
-from mor_fit.realization.split import split_unstable
 from mor_fit.sampling.arguments import check_band
 from mor_fit.sampling.labelled import timebase_attrs
 from mor_fit.sampling.response import samples_at, survey
@@ -23,7 +22,6 @@ _RESPONSE = (*_CHANNELS, "omega")
 _ROUNDING = 1e-14  # of the largest channel's peak: a channel below this is zero
 _PEAK_TOLERANCE = 1e-5
 _BERTH = 1e-3  # kept from a pole on the axis, relative to its frequency
-_AT_ZERO = 1e-5  # of the fastest pole: rounding scatters repeated integrators this far
 
 
 def compare(
@@ -115,11 +113,11 @@ def _default_grid(
     reference: Source, models: list[Source], band: tuple[float, float] | None
 ) -> RealArray:
     """Frequencies that resolve every system, and reach the top of each error."""
-    poles = [model.resolvent.poles for model in models if model.resolvent is not None]
+    poles = [model.poles for model in models if model.poles is not None]
     omega = survey(reference, band, np.concatenate([[], *poles]).astype(complex)).omega
     reach = band or (omega[0], omega[-1])
     for model in models:
-        if model.resolvent is None:
+        if model.poles is None:
             omega = np.union1d(omega, survey(model, reach).omega)
     _check_shapes(reference, models)
     omega = _clear_of_undamped_poles(reference, omega)
@@ -139,18 +137,14 @@ def _polished(reference: Source, model: Source, omega: RealArray) -> RealArray:
 
 def _clear_of_undamped_poles(reference: Source, omega: RealArray) -> RealArray:
     """Next to such a pole even a model that shares it differs by a magnified rounding error."""
-    if reference.dense is None or reference.resolvent is None:
+    if reference.poles is None:
         return omega
-    timebase, poles = reference.timebase, reference.resolvent.poles
-    kept = split_unstable(reference.dense, discrete=timebase.discrete, poles=poles).kept
-    kept_poles = peaks.in_rad_per_s(np.linalg.eigvals(kept.A), timebase)
-    rates = np.abs(peaks.in_rad_per_s(poles, timebase))
-    zero = _AT_ZERO * max(rates.max(initial=0), timebase.top if timebase.discrete else 0)
-    gaps = np.abs(1j * omega[:, None] - kept_poles)
-    clear = np.all(gaps >= _BERTH * np.abs(kept_poles), axis=1)
-    if (integrators := np.sum(np.abs(kept_poles) <= zero)) > 0:
-        others = np.sort(rates)[integrators:]
-        clear &= omega >= (1e-2 * others[0] if others.size else np.finfo(float).tiny)
+    split = reference.split
+    poles = peaks.in_rad_per_s(split.poles[split.stable.order :], reference.timebase)
+    clear = np.all(np.abs(1j * omega[:, None] - poles) >= _BERTH * np.abs(poles), axis=1)
+    if np.any(poles == 0):
+        rates = np.abs(peaks.in_rad_per_s(split.poles, reference.timebase))
+        clear &= omega >= (1e-2 * rates[rates > 0].min() if rates.any() else np.finfo(float).tiny)
     return omega[clear] if clear.any() else omega
 
 

@@ -110,7 +110,7 @@ def reduce(
         source = read_source(source, dt=dt)
 
     with Progress(progress) as bar:
-        source = as_source(source, dt=dt, executor=executor, progress=bar)
+        source = as_source(source, dt=dt, executor=executor, progress=bar).for_reduction()
         problem, samples = posing.pose(
             source,
             options,
@@ -138,7 +138,9 @@ def reduce(
         "band": None if band is None else list(problem.band),
         "rng": int(rng) if isinstance(rng, int | np.integer) else _describe(rng),
     }
-    result = report.assemble(outcome.problem, outcome.solution, outcome.judged, samples, record)
+    result = report.assemble(
+        outcome.problem, goal, outcome.solution, outcome.judged, samples, record
+    )
     for caveat in outcome.caveats:
         warn(caveat)
     report.warn_of_doubts(result, problem, goal, outcome.solution, fixed=samples is not None)

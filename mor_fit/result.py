@@ -9,7 +9,7 @@ import xarray as xr
 
 from mor_fit import files, summary
 from mor_fit.arrays import RealArray
-from mor_fit.sampling.timebase import Timebase
+from mor_fit.lti.split import is_stable
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -58,7 +58,7 @@ class Reduction:
     @property
     def stable(self) -> bool:
         """Whether every pole is strictly stable."""
-        return Timebase(self.system.dt or 0).is_stable(self.system.poles())
+        return is_stable(self.system.A, discrete=bool(self.system.dt))
 
     def bode_plot(self, **options: Any) -> control.ControlPlot:
         """Draw the source, the model and the error. Takes the options of `mor_fit.bode_plot`."""

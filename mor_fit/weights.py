@@ -18,6 +18,9 @@ from mor_fit.sampling.sources import Source, as_source
 
 _NAMED = ("channels", "relative")
 _ZERO = 1e-14  # a channel this far under the largest is rounding
+# A zero channel counts against this share of its neighbours, so that the optimiser cannot buy
+# accuracy elsewhere by coupling what the source keeps apart.
+_COUPLING = 0.01
 _DEEPEST = 1e-10  # "relative" follows a channel down to 200 dB under its peak
 
 _TRACKING = 12  # how many times as much T counts as S G, where tracking is the aim
@@ -74,12 +77,11 @@ class Weights:
 
     def _entries(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> RealArray:
         if self.named == "channels":
-            return np.broadcast_to(_reciprocal_peaks(part), part.shape)
+            peaks = np.abs(part).max(axis=0, keepdims=True)
+            return np.broadcast_to(_reciprocal(_with_zero_channels_filled(peaks)), part.shape)
         if self.named == "relative":
-            sizes = np.abs(_finite(whole))
-            floors = _DEEPEST * sizes.max(axis=0)
-            seen = (sizes > 0) & (_reciprocal_peaks(sizes) > 0)
-            return np.where(seen, 1 / np.maximum(sizes, floors), 0)
+            sizes = _with_zero_channels_filled(np.abs(_finite(whole)))
+            return np.where(sizes > 0, 1 / np.maximum(sizes, _DEEPEST * sizes.max(axis=0)), 0)
         return np.ones((len(omega), 1, 1)) if self.entries is None else np.abs(self.entries(omega))
 
 
@@ -127,8 +129,8 @@ class _Systems:
                 f"{argument} has {other.shape[0]} outputs and {other.shape[1]} inputs, but with a "
                 f"source of {p} x {m} it needs {rows or 'any'} x {columns or 'any'}. {cure}"
             )
-        if other.resolvent is not None:
-            self.poles.extend(other.resolvent.poles)
+        if other.poles is not None:
+            self.poles.extend(other.poles)
         return _curve_of(other, argument)
 
     def side(self, system: Any, argument: str, rows: int | None, columns: int | None) -> Curve:
@@ -178,9 +180,24 @@ def _finite(values: Array) -> Array:
     return np.where(np.isfinite(values).all(axis=(1, 2), keepdims=True), values, 0)
 
 
-def _reciprocal_peaks(values: Array) -> RealArray:
-    peaks = np.abs(values).max(axis=0)
-    return np.where(peaks > _ZERO * peaks.max(), 1 / peaks, 0)
+def _reciprocal(sizes: RealArray) -> RealArray:
+    return np.where(sizes > 0, 1 / sizes, 0)
+
+
+def _with_zero_channels_filled(sizes: RealArray) -> RealArray:
+    """`sizes`, (N, p, m), where a channel that is zero throughout has that of its neighbours.
+
+    It must stay small beside the largest channel to its output, and the largest from its input.
+    """
+    peaks = sizes.max(axis=0)
+    zero = peaks <= _ZERO * peaks.max()
+    real = np.where(zero, 0, sizes)
+    overall = real.max(axis=(1, 2), keepdims=True)
+    rows, columns = (
+        np.where(zero.all(axis=axis - 1, keepdims=True), overall, real.max(axis, keepdims=True))
+        for axis in (2, 1)
+    )
+    return np.where(zero, _COUPLING * np.minimum(rows, columns), sizes)
 
 
 def _is_system(value: Any) -> bool:

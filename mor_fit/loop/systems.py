@@ -13,7 +13,6 @@ from mor_fit.counterparts import as_counterpart, system_of
 from mor_fit.pipeline.plant import list_poles
 from mor_fit.rational.state_space import Realization
 from mor_fit.realization.feedback import ROUNDING, Poles, clearance, poles_of
-from mor_fit.realization.split import split_unstable
 from mor_fit.sampling.descriptor import Descriptor, checked_matrices
 from mor_fit.sampling.sources import Source
 
@@ -52,7 +51,7 @@ class System:
         """`matrices` without its uncontrollable or unobservable unstable modes, and their poles."""
         if self.poles.surely_stable.all():
             return self.matrices, np.zeros(0, complex)
-        split = split_unstable(self.matrices, discrete=self.source.timebase.discrete)
+        split = self.source.split
         return split.stable.plus(split.kept) if split.hidden.size else self.matrices, split.hidden
 
     @cached_property

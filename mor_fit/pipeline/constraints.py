@@ -83,11 +83,12 @@ def with_zeros_at_dc(problem: Problem, order: int | None) -> Problem:
 
 
 def _integrates(plant: Plant) -> bool:
-    if plant.kept is None or plant.source.dense is None:
+    """Whether a pole that is kept, and not a hidden one, is an integrator."""
+    if plant.kept is None:
         return False
-    shifted = plant.kept.A - plant.source.timebase.discrete * np.eye(plant.kept.order)
-    rounding = 1e-14 * np.abs(plant.source.dense.scaled().A).max()
-    return bool(np.linalg.svd(shifted, compute_uv=False)[-1] <= rounding)
+    poles = plant.source.split.poles
+    nearest = np.abs(poles[:, None] - np.linalg.eigvals(plant.kept.A)).argmin(axis=0)
+    return bool(np.any(poles[nearest] == plant.source.timebase.discrete))
 
 
 def _is_falling(omega: RealArray, values: ComplexArray) -> bool:

@@ -6,23 +6,27 @@ import numpy as np
 
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.exceptions import warn
+from mor_fit.lti.schur import in_triangular_order
+from mor_fit.lti.split import UNDAMPED, is_stable
 from mor_fit.rational.state_space import Realization, Resolvent
-from mor_fit.realization.split import split_unstable
 from mor_fit.sampling.descriptor import Descriptor
 from mor_fit.sampling.sources import Source, as_source
+from mor_fit.sampling.timebase import Timebase
 
 
 @dataclass(frozen=True)
 class Plant:
     """source = rest + kept, where `kept` has a dense model's poles that are not stable.
 
-    `stable` says whether the rest is stable, or is None if nothing but a fit can tell.
+    `stable` says whether the rest is stable, or is None if nothing but a fit can tell. `poles` are
+    the rest's, where they are known.
     """
 
     source: Source
     rest: Source
     kept: Realization | None = None
     stable: bool | None = None
+    poles: ComplexArray | None = None
 
     @property
     def kept_states(self) -> int:
@@ -33,26 +37,42 @@ class Plant:
             return 0.0
         return Resolvent(self.kept)(self.source.timebase.points(omega))
 
+    @property
+    def whole(self) -> Realization:
+        """A dense model's own matrices, unless they have hidden modes or inexact integrators."""
+        split = self.source.split
+        assert self.source.dense is not None
+        if split.hidden.size or split.inexact:
+            return split.kept.plus(split.stable)
+        return in_triangular_order(self.source.dense)
+
 
 def analyse(source: Source, band: tuple[float, float], force_stable: bool) -> Plant:
     """Split a dense model. With `force_stable` nothing is kept: all of it is to be fitted."""
-    if source.dense is None or source.resolvent is None:
-        return Plant(source, source)
-    timebase = source.timebase
-    split = split_unstable(source.dense, discrete=timebase.discrete, poles=source.resolvent.poles)
+    if source.dense is None:
+        return Plant(source, source, stable=source.known_stable or None)
+    split = source.split
     if split.hidden.size:
         warn(
             f"The source has modes that are not stable and that no input reaches or no output "
             f"sees, at {list_poles(split.hidden)}. They were dropped, but no controller can "
             "stabilise this plant."
         )
-    if split.kept.order and force_stable:
-        _refuse_poles_in_band(split.kept, source, band)
-        return Plant(source, source, stable=False)
+    if force_stable and not is_stable(split.kept.A, discrete=source.timebase.discrete):
+        _refuse_poles_in_band(source, band)
+        return Plant(source, source, stable=False, poles=split.poles)
     if split.kept.order == 0 and split.hidden.size == 0:
-        return Plant(source, source, stable=True)
+        return Plant(source, source, stable=True, poles=split.poles)
     rest = _improper_rest(source, split.kept) if source.improper else _proper(split.stable, source)
-    return Plant(source, rest, split.kept if split.kept.order else None, stable=True)
+    poles = None if source.improper else split.poles[: split.stable.order]
+    return Plant(source, rest, split.kept if split.kept.order else None, True, poles)
+
+
+def poles_on_axis(poles: ComplexArray, timebase: Timebase, band: tuple[float, float]) -> RealArray:
+    """The frequencies within the band at which these poles make a response infinite."""
+    poles = timebase.warp_poles(poles)
+    omega = timebase.unwarp(np.abs(poles.imag[np.abs(poles.real) <= UNDAMPED * np.abs(poles)]))
+    return omega[(omega >= band[0]) & (omega <= band[1])]
 
 
 def list_poles(poles: ComplexArray, most: int = 6) -> str:
@@ -76,11 +96,11 @@ def _improper_rest(source: Source, kept: Realization) -> Source:
     return as_source(rest, dt=timebase.dt, progress=source.progress)
 
 
-def _refuse_poles_in_band(kept: Realization, source: Source, band: tuple[float, float]) -> None:
-    poles = source.timebase.warp_poles(np.linalg.eigvals(kept.A).astype(complex))
-    scale = np.abs(poles) + source.timebase.warp(np.array(source.estimate_band()))[0]
-    omega = source.timebase.unwarp(np.abs(poles.imag[np.abs(poles.real) <= 1e-7 * scale]))
-    omega = omega[(omega >= band[0]) & (omega <= band[1])]
+def _refuse_poles_in_band(source: Source, band: tuple[float, float]) -> None:
+    split = source.split
+    kept = split.poles[split.stable.order :]
+    shown = np.abs(kept[:, None] - np.linalg.eigvals(split.kept.A)).argmin(axis=0)
+    omega = poles_on_axis(kept[shown], source.timebase, band)
     if omega.size:
         raise ValueError(
             f"stable=True cannot be met: the source's response is infinite at {omega[0]:.6g} "

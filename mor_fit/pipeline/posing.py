@@ -9,7 +9,7 @@ from mor_fit.arrays import RealArray
 from mor_fit.exceptions import OrderError, warn
 from mor_fit.pipeline import constraints
 from mor_fit.pipeline.options import DEFAULT_MOST_STATES, DEFAULT_TOLERANCE, Goal, Options
-from mor_fit.pipeline.plant import analyse
+from mor_fit.pipeline.plant import analyse, poles_on_axis
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.references import Dense, Explored, Fixed, Reference, Unsettled
 from mor_fit.realization.pins import least_order
@@ -46,7 +46,7 @@ def pose(
     top = samples or _top_of_band(plant.rest, band)
 
     weights = check_weights(weight, loop, source, source.given_omega if omega is None else omega)
-    problem = Problem(plant, band, weights, options.norm or ("rms" if fixed else "hinf"))
+    problem = Problem(plant, band, weights, options.norm or ("rms" if fixed else "hinf"), fixed)
     wanted = constraints.check_feedthrough(feedthrough, source.shape)
     if problem.norm == "h2" and not fixed and np.isinf(band[1]):
         wanted = _feedthrough_for_h2(wanted, source.feedthrough)
@@ -99,8 +99,8 @@ def sample(
     timebase, source = problem.timebase, problem.plant.rest
     if samples is not None:
         return Fixed(problem, timebase.warp(samples.omega), samples.values)
-    if source.resolvent is not None:
-        return Dense(problem, timebase.warp_poles(source.resolvent.poles))
+    if problem.plant.poles is not None:
+        return Dense(problem, timebase.warp_poles(problem.plant.poles))
     surrogate = adaptive.explore(
         source,
         problem.warped_band,
@@ -132,10 +132,8 @@ def _check_reach(source: Source, band: tuple[float, float]) -> None:
 
 
 def _warn_of_infinite_weight(problem: Problem) -> None:
-    timebase, (low, high) = problem.timebase, problem.band
-    poles = timebase.warp_poles(np.array(problem.weights.weight_poles, complex))
-    omega = timebase.unwarp(np.abs(poles.imag[np.abs(poles.real) <= 1e-12 * np.abs(poles)]))
-    if (omega := omega[(omega >= low) & (omega <= high)]).size:
+    poles = np.array(problem.weights.weight_poles, complex)
+    if (omega := poles_on_axis(poles, problem.timebase, problem.band)).size:
         warn(
             f"weight is infinite at {omega[0]:.6g} rad/s, so the relative error and tol mean "
             "little. Damp that pole, as in 1/(s + 0.001), or give a band without it."

@@ -23,6 +23,7 @@ class Problem:
     band: tuple[float, float]
     weights: Weights
     norm: str
+    fixed: bool
     feedthrough: RealArray | None = None
     dc_gain: RealArray | None = None
     guessed_feedthrough: bool = False

@@ -5,6 +5,7 @@ from typing import Any
 import control
 import numpy as np
 
+from mor_fit.arrays import ComplexArray
 from mor_fit.comparison import response_dataset
 from mor_fit.exceptions import warn
 from mor_fit.labels import reduced_name
@@ -12,6 +13,7 @@ from mor_fit.pipeline.noise import looks_delayed
 from mor_fit.pipeline.options import Goal
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.solver import Solution
+from mor_fit.pipeline.verification import Verdict, verify, worst_deviation
 from mor_fit.rational.state_space import Realization, Resolvent
 from mor_fit.realization.pins import pinned
 from mor_fit.realization.resonances import sparsely_sampled
@@ -22,10 +24,14 @@ from mor_fit.sampling.samples import Samples
 
 _NOT_NOISE = 0.5  # samples that are this much noise have no model in them
 _WORSE_THAN_NOTHING = 1.01
+_REPRODUCED = 1e-8  # at each frequency: a model this close to the source can stand in for it
+_DOUBTFUL = 1e-2  # an unexpected relative error that would show in a Bode plot
+_NEGLIGIBLE = 1e-4  # an unexpected relative error under this is reported without a warning
 
 
 def assemble(
     problem: Problem,
+    goal: Goal,
     solution: Solution,
     judged: Target,
     samples: Samples | None,
@@ -36,9 +42,22 @@ def assemble(
     system = _in_timebase(solution.system, problem, judged)
     omega = problem.omega(judged.frequencies) if samples is None else samples.omega
     reduced = Resolvent(system)(problem.timebase.points(omega))
-    error = judged.norm(reduced - judged.values)
     if plant.kept is not None:
         system = plant.kept.plus(system)
+    copied = record["refine"] and _source_is_better(problem, goal, system, judged, reduced)
+    if copied:
+        system, reduced = plant.whole, judged.values
+    absolute = judged.norm(reduced - judged.values)
+    error = absolute / judged.size if judged.size else (np.inf if absolute else 0.0)
+    verdict = verify(problem, system, judged, reduced - judged.values)
+    if copied and verdict.rounding.relative <= _DOUBTFUL:  # a copy shares the source's rounding
+        verdict = Verdict(verdict.error)
+    _warn_of_verdict(verdict, error)
+    if copied and verdict.error.relative <= _NEGLIGIBLE:
+        _warn_of_lost_valley(problem, system)
+    worst = max(verdict.error, verdict.rounding, key=lambda finding: finding.relative)
+    if worst.relative > error:
+        error, absolute = worst.relative, worst.relative * judged.size or worst.absolute
 
     with np.errstate(invalid="ignore"):
         kept = plant.kept_response(omega)
@@ -57,12 +76,57 @@ def assemble(
             omega[shown], reference[shown], reduced[shown], **labels, sampled=samples is not None
         ),
         method=solution.method,
-        absolute_error=error,
-        error=error / judged.size if judged.size else (np.inf if error else 0.0),
+        absolute_error=float(absolute),
+        error=float(error),
         hankel_values=np.append(np.full(plant.kept_states, np.inf), solution.hankel_values),
         evaluations=plant.rest.evaluations,
         options=record,
     )
+
+
+def _source_is_better(
+    problem: Problem, goal: Goal, fitted: Realization, judged: Target, reduced: ComplexArray
+) -> bool:
+    """Whether to return a dense model itself, because the order allows all of its states.
+
+    A fit is right beside the peak only. The source is right in the valleys too.
+    """
+    plant, source = problem.plant, problem.plant.source
+    if problem.fixed or not plant.stable or plant.poles is None:
+        return False
+    if problem.feedthrough is not None and not np.all(problem.feedthrough == source.feedthrough):
+        return False
+    states = source.split.stable.order
+    if states > goal.order or fitted.order >= states + plant.kept_states:
+        return states <= goal.order
+    if goal.tol is not None:
+        return judged.norm(reduced - judged.values) > max(goal.tol, ROUNDING) * judged.size
+    return worst_deviation(problem, fitted).relative > _REPRODUCED
+
+
+def _warn_of_lost_valley(problem: Problem, system: Realization) -> None:
+    if (worst := worst_deviation(problem, system)).relative > _DOUBTFUL:
+        warn(
+            f"At {worst.omega:.3g} rad/s the model is off by {worst.relative:.2g} of the source's "
+            "gain there, although it has all the states. That gain is too far under the peak for "
+            "a state-space model to hold. Leave out dynamics that lie far above your band."
+        )
+
+
+def _warn_of_verdict(verdict: Verdict, error: float) -> None:
+    found, rounding = verdict.error, verdict.rounding
+    if rounding.relative > max(error, _DOUBTFUL):
+        warn(
+            f"Rounding the source's own numbers changes its response by {rounding.relative:.2g} of "
+            f"its peak at {rounding.omega:.3g} rad/s, and the reported error includes that. Build "
+            "the source as a StateSpace from its factors, or with a longer sampling period."
+        )
+    if found.relative > max(2 * error, 10 * rounding.relative, _NEGLIGIBLE):
+        warn(
+            f"Solving the source's own equations at {found.omega:.3g} rad/s shows an error of "
+            f"{found.relative:.2g}, where {error:.2g} was expected. The reported error includes "
+            "it. The source is badly scaled: rescale its states, or give it as a callable."
+        )
 
 
 def warn_of_doubts(

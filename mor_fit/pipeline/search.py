@@ -97,7 +97,7 @@ class Search:
         saying what matters never makes that worse.
         """
         plain, source = replace(problem, weights=Weights()), problem.plant.rest
-        if self.samples is None and problem.plant.stable and source.resolvent is not None:
+        if self.samples is None and problem.plant.stable and problem.plant.poles is not None:
             plain = plain if source.improper else replace(plain, band=(0.0, problem.timebase.top))
         if not self._optimises or (plain.weights, plain.band) == (problem.weights, problem.band):
             return None

@@ -99,6 +99,11 @@ class Resolvent:
             self.poles[states], self._modal[states] = poles, triangle is None
             self._C.T[states] = basis.mT @ self.system.C.T[states]
 
+    @property
+    def diagonal(self) -> bool:
+        """Whether all of A is in modal form."""
+        return not self._triangular
+
     def __call__(self, points: Array) -> ComplexArray:
         """The response at `points`, shaped (N, p, m).
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.linalg
-import slycot
 
 from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.gramians import balance_by_roots, balance_stable
+from mor_fit.lti.schur import split_by_half_plane
 from mor_fit.rational.state_space import Realization
 from mor_fit.realization.residues import CommonPoleModel, state_responses
-from mor_fit.realization.split import split_by_half_plane
 from mor_fit.realization.target import Target, stacked
 
 _NEGLIGIBLE = 1e-15  # a Hankel value this far under the largest is rounding
@@ -49,8 +49,8 @@ class Balanced:
 
 def balance(system: Realization) -> Balanced:
     """Balance over the whole axis. An unstable part is balanced as its mirror image."""
-    stable, unstable = split_by_half_plane(system.scaled())
-    left, right = _balance_stable(stable), _balance_stable(_mirrored(unstable))
+    stable, unstable = split_by_half_plane(system)
+    left, right = Balanced(*balance_stable(stable)), Balanced(*balance_stable(_mirrored(unstable)))
     A, B, C, D = left.system.plus(_mirrored(right.system))
     values = np.concatenate([left.values, right.values])
     rank = np.argsort(-values, kind="stable")
@@ -63,7 +63,7 @@ def balance_on_samples(system: Realization, target: Target) -> Balanced:
     For a band or a weight this is frequency-limited or frequency-weighted balancing. Its
     truncations need not be stable.
     """
-    A, B, C, D = system = system.scaled()
+    system = system.scaled()
     if system.order == 0:
         return Balanced(system, np.zeros(0))
     target = target.thinned(max(200, _GRAMIAN_ENTRIES // (system.order * max(target.shape))))
@@ -73,11 +73,7 @@ def balance_on_samples(system: Realization, target: Target) -> Balanced:
     roots = np.sqrt(widths)[:, None, None]
     reach = _gramian_root(system, target.points, roots * right)
     sight = _gramian_root(system.transposed(), target.points, roots * left.mT)
-    U, values, Vt = scipy.linalg.svd(sight @ reach.T, lapack_driver="gesvd", full_matrices=False)
-    keep = values > _NEGLIGIBLE * values[0]
-    scale = 1 / np.sqrt(values[keep])
-    V, W = reach.T @ Vt[keep].T * scale, sight.T @ U[:, keep] * scale
-    return Balanced(Realization(W.T @ A @ V, W.T @ B, C @ V, D), values[keep])
+    return Balanced(*balance_by_roots(system, reach, sight, _NEGLIGIBLE))
 
 
 def compact(model: CommonPoleModel, most: int) -> Realization:
@@ -100,15 +96,6 @@ def compact(model: CommonPoleModel, most: int) -> Realization:
 def _mirrored(system: Realization) -> Realization:
     """G(−s)."""
     return system._replace(A=-system.A, B=-system.B)
-
-
-def _balance_stable(system: Realization) -> Balanced:
-    A, B, C, D = system
-    if not (B.any() and C.any()):
-        return Balanced(Realization.static(D), np.zeros(0))
-    (p, m), n = D.shape, len(A)
-    order, A, B, C, values = slycot.ab09ad("C", "B", "N", n, m, p, A, B, C, tol=0.0)
-    return Balanced(Realization(A[:order, :order], B[:order], C[:, :order], D), values[:order])
 
 
 def _gramian_root(system: Realization, points: ComplexArray, weights: Array) -> RealArray:

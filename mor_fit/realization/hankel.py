@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mor_fit.lti.schur import split_by_half_plane
 from mor_fit.rational.state_space import Realization
 from mor_fit.realization.balancing import Balanced
-from mor_fit.realization.split import split_by_half_plane
 
 _EQUAL = 1e-8  # Hankel values this close count as one repeated value
 
@@ -31,4 +31,4 @@ def hankel_approximation(balanced: Balanced, order: int) -> Realization:
         (C * values + level * U @ B.T) * right,
         D - level * U,
     )
-    return split_by_half_plane(dilation.scaled())[0]
+    return split_by_half_plane(dilation)[0]

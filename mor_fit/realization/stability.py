@@ -1,9 +1,13 @@
 """Moving poles to where a model may have them."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from mor_fit.arrays import ComplexArray
+from mor_fit.lti.schur import diagonal_poles, schur_form
 from mor_fit.rational.state_space import Realization
+from mor_fit.realization.modal import Modal
 
 _LEAST_DAMPING = 1e-13
 _FARTHEST = 1e7  # a pole this far above the samples acts on them as a polynomial term
@@ -24,11 +28,16 @@ def with_admissible_poles(
     system: Realization, reach: tuple[float, float], stable: bool
 ) -> Realization:
     """The system with its offending poles moved, and their residues as they were."""
-    poles, vectors = np.linalg.eig(system.A)
-    shifts = admissible(poles, reach, stable) - poles
-    if not shifts.any():
+    poles = np.linalg.eigvals(system.A)
+    if np.array_equal(admissible(poles, reach, stable), poles):
         return system
-    return system._replace(A=system.A + ((vectors * shifts) @ np.linalg.pinv(vectors)).real)
+    # In modal or triangular form a slow pole is not lost in the rounding of the fast ones.
+    schur = schur_form(system)
+    if (model := Modal.of(schur)) is not None:
+        return replace(model, poles=admissible(model.poles, reach, stable)).realize()
+    A = schur.A.copy()
+    np.fill_diagonal(A, admissible(diagonal_poles(A), reach, stable).real)
+    return schur._replace(A=A)
 
 
 def is_stable(system: Realization) -> bool:

@@ -23,6 +23,8 @@ _SMALL_TOLERANCE, _LARGE_TOLERANCE = 1e-11, 1e-8
 _BACKWARD_ERROR = 8 * EPS
 _REFINEMENTS = 3
 _STATE_ENTRIES = 2**18
+# A sparse solve takes as long as refining with this many entries of n × n × m for each nonzero.
+_SPARSE_SOLVE_COST = 500
 _ON_POLE = 1e-12
 
 
@@ -60,7 +62,7 @@ class FactoredResponse:
         values = np.empty((len(points), *self._system.D.shape), complex)
         settled = np.zeros(len(points), bool)
         size = max(1, _STATE_ENTRIES // self._system.B.size)
-        for start in range(0, len(points), size):
+        for start in range(0, len(points) if self._refining_pays else 0, size):
             rows = np.arange(start, min(start + size, len(points)))
             rows = rows[~self._may_be_pole(points[rows])]
             if rows.size:
@@ -68,6 +70,14 @@ class FactoredResponse:
         if not settled.all():
             values[~settled] = (self._origin or self._pencil)(points[~settled])
         return values
+
+    @cached_property
+    def _refining_pays(self) -> bool:
+        """Whether the dense products of refinement cost less than a direct solve."""
+        pencil = self._origin or self._pencil
+        if not pencil.sparse:
+            return True
+        return bool(self._system.order * self._system.B.size < _SPARSE_SOLVE_COST * pencil.A.nnz)
 
     def _may_be_pole(self, points: ComplexArray) -> Array:
         """Only a direct solve can tell. Rounding scatters a multiple pole at 0 or ±1 widely."""

@@ -13,7 +13,7 @@ _LEAST_DAMPING = 1e-9  # an undamped pole is approached this closely, relative t
 def span(poles: ComplexArray) -> tuple[float, float]:
     """The finite, positive frequencies outside which nothing more happens."""
     sizes = np.abs(poles[np.isfinite(poles)])
-    sizes = sizes[sizes > 1e-15 * sizes.max(initial=0)]
+    sizes = sizes[sizes > 0]
     if sizes.size == 0:
         sizes = np.ones(1)
     return float(sizes.min() / _BEYOND_POLES), float(sizes.max() * _BEYOND_POLES)

@@ -1,5 +1,7 @@
 """Models as sources: state space, descriptor, and transfer function."""
 
+import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -8,14 +10,14 @@ import scipy.sparse
 
 from mor_fit import limits
 from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.lti.split import Split, minimal_realization, split_unstable
 from mor_fit.rational.state_space import Realization, Resolvent
 from mor_fit.sampling import polynomials, probes
-from mor_fit.sampling.minimal import minimal_realization
 from mor_fit.sampling.parallel import Batches
 from mor_fit.sampling.pencil import Pencil, densified
 from mor_fit.sampling.sharp_poles import SharpPoles
 from mor_fit.sampling.source import Source
-from mor_fit.sampling.standard_form import StandardForm, standard_form
+from mor_fit.sampling.standard_form import THREADED_STATES, StandardForm, standard_form
 from mor_fit.sampling.timebase import Timebase
 from mor_fit.sampling.transfer import transfer_form
 from mor_fit.threads import one_blas_thread
@@ -24,7 +26,14 @@ from mor_fit.threads import one_blas_thread
 _DENSE_SOLVES = 8
 _DESCRIPTOR_SOLVES = 100
 _SPARSE_SOLVES = 2_000
+_SLOW_TO_DIAGONALISE = 500  # states, above which that takes longer than a sparse reduction does
 _SINGULAR_SHIFT = 1e-7  # of the fastest rate: rounding scatters a double pole at 0 less far
+# Poles this far inside the stable region, as a share of ‖A‖, need no closer look. The share is
+# wider where A has no well-conditioned eigenvectors, since its poles then move more.
+_PLAINLY_STABLE = {True: 1e-9, False: 1e-5}
+# Converting a state-space model to a transfer matrix leaves its entries with common poles that
+# differ by about this much.
+_SHARED_POLE_NOISE = 1e-8
 
 
 class ModelSource(Source):
@@ -85,6 +94,21 @@ class ModelSource(Source):
     def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
         return self._pencil.response_and_rounding(points)
 
+    def for_reduction(self) -> Source:
+        sparse = scipy.sparse.issparse(self._matrices[0])
+        if (
+            self._large
+            or not sparse
+            or self._states <= _SLOW_TO_DIAGONALISE
+            or "_form" in vars(self)
+        ):
+            return self
+        if self.timebase.discrete or not probes.is_dissipative(self._pencil):
+            return self
+        twin = copy.copy(self)
+        twin._large = twin.known_stable = True
+        return twin
+
     @cached_property
     def _pencil(self) -> Pencil:
         return Pencil.of(*self._matrices)
@@ -105,6 +129,28 @@ class ModelSource(Source):
     @cached_property
     def resolvent(self) -> Resolvent | None:
         return None if self._form is None else self._form.resolvent
+
+    @cached_property
+    def split(self) -> Split:
+        assert self.dense is not None
+        assert self.resolvent is not None
+        poles, discrete = self.resolvent.poles, self.timebase.discrete
+        size = max(np.abs(self.resolvent.system.A).sum(axis=0).max(initial=0), discrete)
+        depths = 1 - np.abs(poles) if discrete else -poles.real
+        if np.all(depths > _PLAINLY_STABLE[self.resolvent.diagonal] * size):
+            return Split.all_stable(self.dense, poles)
+        with one_blas_thread(self.dense.order < THREADED_STATES):
+            return split_unstable(self.dense, self._as_given, discrete=discrete)
+
+    @cached_property
+    def poles(self) -> ComplexArray | None:
+        if self.resolvent is None:
+            return None
+        poles, discrete = self.resolvent.poles, self.timebase.discrete
+        # The factored poles are accurate beside the fastest one only.
+        sizes = np.abs(poles - discrete)
+        slow = sizes < _PLAINLY_STABLE[self.resolvent.diagonal] * sizes.max(initial=discrete)
+        return self.split.poles if slow.any() else poles
 
     def _compute(self, omega: RealArray) -> ComplexArray:
         points = self.timebase.points(omega)
@@ -147,8 +193,8 @@ class ModelSource(Source):
 
     @cached_property
     def _band(self) -> tuple[float, float]:
-        if self.resolvent is not None:
-            return self._band_of(self.resolvent.poles)
+        if self.poles is not None:
+            return self._band_of(self.poles)
         fastest = self.timebase.top if self.timebase.discrete else self._mass_probe[1]
         with one_blas_thread(), np.errstate(all="ignore"):
             poles = self._slowest_poles(1.0 if self.timebase.discrete else fastest)
@@ -177,7 +223,7 @@ class ModelSource(Source):
             with np.errstate(divide="ignore"):
                 poles = np.abs(np.log(poles)) / float(self.timebase.dt)
         rates = np.minimum(np.abs(poles), top)
-        rates = rates[rates > 1e-15 * rates.max(initial=0)]
+        rates = rates[rates > 0]
         if not rates.size:
             rates = np.array([top if self.timebase.discrete else 1.0])
         return float(rates.min()), float(rates.max())
@@ -186,23 +232,54 @@ class ModelSource(Source):
 class TransferSource(ModelSource):
     """A matrix of ratios of polynomials.
 
-    It is evaluated from companion forms, which hold the coefficients exactly. `dense` is the
-    minimal realization of those, so that a pole shared by entries is not a hidden mode.
+    It is evaluated from those. `dense` is the minimal realization of their companion forms, so that
+    a pole shared by entries is not a hidden mode.
     """
 
     def __init__(
         self, numerators: Any, denominators: Any, timebase: Timebase, argument: str, **names: Any
     ) -> None:
-        self._form: StandardForm = transfer_form(numerators, denominators, argument)
+        self._form: StandardForm = transfer_form(
+            numerators, denominators, timebase.discrete, argument
+        )
         super().__init__((*self._form.proper, None), timebase, argument, **names)
         self._polynomials = numerators, denominators
 
     def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
         return polynomials.response_and_rounding(*self._polynomials, points)
 
-    @cached_property
+    @property
     def dense(self) -> Realization:
-        return minimal_realization(self._form, self.timebase)
+        return self._minimal[0]
+
+    @cached_property
+    def split(self) -> Split:
+        split = super().split
+        return replace(split, scatter=max(split.scatter, self._minimal[1]))
+
+    @cached_property
+    def _minimal(self) -> tuple[Realization, float]:
+        noise = 0.0 if self.shape == (1, 1) else _SHARED_POLE_NOISE
+        discrete = self.timebase.discrete
+        with one_blas_thread():
+            return minimal_realization(
+                self._form.proper, self._as_given, discrete=discrete, noise=noise
+            )
+
+    @cached_property
+    def slowest_zero(self) -> float:
+        entries = (entry for row in self._polynomials[0] for entry in row)
+        zeros = np.concatenate([np.roots(np.real(entry)) for entry in entries]).astype(complex)
+        return np.inf if self.timebase.discrete else np.abs(zeros[zeros != 0]).min(initial=np.inf)
+
+    def _compute(self, omega: RealArray) -> ComplexArray:
+        points = self.timebase.points(omega)
+        values = self._as_given(points)[0]
+        # At DC the companion form knows what the coefficients only come near to: an integrator,
+        # or a factor that both polynomials have.
+        if omega[0] == 0:
+            values[0] = self._form(points[:1])[0]
+        return values
 
     @cached_property
     def resolvent(self) -> Resolvent:

@@ -13,6 +13,7 @@ Operator = Callable[[Array], Array]
 _ARNOLDI_STEPS = 8
 _POWER_STEPS = 12
 _BEYOND_FASTEST = 1e6
+_DEFINITE = 1e-10  # of the diagonal: a margin that rounding cannot give a singular matrix
 
 
 def mass_solver(pencil: Pencil) -> Operator | None:
@@ -27,6 +28,19 @@ def mass_solver(pencil: Pencil) -> Operator | None:
     except np.linalg.LinAlgError:
         return None
     return None if factors.singular else factors.solve
+
+
+def is_dissipative(pencil: Pencil) -> bool:
+    """Whether E = Eᵀ > 0 and A + Aᵀ < 0, so that xᵀEx always falls, as in heat conduction."""
+    A, E = densified(pencil.A), densified(pencil.mass)
+    if not np.allclose(E, E.T, rtol=100 * EPS, atol=0):
+        return False
+    try:
+        for matrix in (E, -A - A.T):
+            np.linalg.cholesky(matrix - _DEFINITE * np.diag(np.diag(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
 
 
 def fastest_rate(pencil: Pencil, solve_mass: Operator | None) -> float:

@@ -89,8 +89,8 @@ def survey(
     timebase = source.timebase
     low, high = timebase.warp(np.array(band or (0, timebase.top), float))
     poles = timebase.warp_poles(np.zeros(0, complex) if also_poles is None else also_poles)
-    if source.resolvent is not None:
-        poles = np.concatenate([poles, timebase.warp_poles(source.resolvent.poles)])
+    if source.poles is not None:
+        poles = np.concatenate([poles, timebase.warp_poles(source.poles)])
         nu = grids.band_grid(poles, (low, high), _SURVEY_STEP)
     else:
         nu = _explored_grid(source, (low, high), poles)

@@ -9,6 +9,7 @@ import numpy as np
 from mor_fit import limits
 from mor_fit.arrays import ComplexArray, RealArray
 from mor_fit.labels import default_labels
+from mor_fit.lti.split import Split
 from mor_fit.progress import Progress
 from mor_fit.rational.state_space import Realization, Resolvent
 from mor_fit.sampling.samples import Samples
@@ -24,6 +25,7 @@ class Source(ABC):
     samples: Samples | None = None  # fixed samples, cleaned
     given_omega: RealArray | None = None  # their frequencies as the caller gave them
     any_timebase = False  # a model with dt=None, which is taken as continuous
+    known_stable = False  # proven so without finding its poles
 
     def __init__(
         self,
@@ -79,6 +81,21 @@ class Source(ABC):
         """`dense`, factored."""
         return None if self.dense is None else Resolvent(self.dense)
 
+    @cached_property
+    def poles(self) -> ComplexArray | None:
+        """The poles of `dense`, each accurate at its own size."""
+        return None
+
+    @cached_property
+    def split(self) -> Split:
+        """`dense`, as its stable part and the rest."""
+        raise NotImplementedError("Only a dense model has one.")
+
+    @cached_property
+    def slowest_zero(self) -> float:
+        """The size of the slowest zero other than 0, in rad/s, or infinity if that is unknown."""
+        return np.inf
+
     @property
     def feedthrough(self) -> RealArray | None:
         """The value at s or z = ∞, unless it is unknown or the response is improper."""
@@ -93,6 +110,14 @@ class Source(ABC):
     def evaluations(self) -> int:
         """At how many frequencies the response was evaluated."""
         return len(self._omega)
+
+    def for_reduction(self) -> "Source":
+        """The source as it is fastest to reduce.
+
+        A sparse model of middle size is made dense to find its unstable poles. One that is plainly
+        stable stays sparse.
+        """
+        return self
 
     def estimate_band(self) -> tuple[float, float]:
         """The slowest and the fastest dynamics, in rad/s. Both are positive and finite."""

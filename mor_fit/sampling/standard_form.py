@@ -15,7 +15,7 @@ from mor_fit.sampling.staircase import eliminate
 from mor_fit.sampling.timebase import Timebase
 from mor_fit.threads import one_blas_thread
 
-_THREADED_STATES = 600
+THREADED_STATES = 600
 # Rounding mistaken for rank gives huge false poles, which no check can see. Rank mistaken for
 # rounding changes the response, which the check does see. So the generous guess comes first.
 _NOISE_GUESSES = (1e-13, 1e-15, 1e-10)
@@ -40,7 +40,7 @@ class StandardForm:
 
     @cached_property
     def resolvent(self) -> Resolvent:
-        with one_blas_thread(self.proper.order < _THREADED_STATES):
+        with one_blas_thread(self.proper.order < THREADED_STATES):
             return Resolvent(self.proper)
 
     @cached_property
@@ -52,7 +52,7 @@ class StandardForm:
 
     def __call__(self, points: ComplexArray) -> ComplexArray:
         """The whole response at finite `points`, and NaN at a pole."""
-        with one_blas_thread(self.proper.order < _THREADED_STATES):
+        with one_blas_thread(self.proper.order < THREADED_STATES):
             values = self._proper_response(points)
         for power, coefficient in enumerate(self.polynomial, 1):
             values += points[:, None, None] ** power * coefficient
@@ -61,7 +61,7 @@ class StandardForm:
 
 def standard_form(pencil: Pencil, timebase: Timebase) -> StandardForm | None:
     """The standard form of a regular pencil, or None if none agrees with direct solves."""
-    with one_blas_thread(pencil.states < _THREADED_STATES), np.errstate(all="ignore"):
+    with one_blas_thread(pencil.states < THREADED_STATES), np.errstate(all="ignore"):
         for form in _candidates(pencil):
             if not all(np.isfinite(matrix).all() for matrix in (*form.proper, form.polynomial)):
                 continue

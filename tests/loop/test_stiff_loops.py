@@ -169,7 +169,7 @@ def test_a_faulty_conversion_gives_a_warning_and_no_certificate(monkeypatch, cha
     plant = control.append(*[control.ss(1 / (s + 1) ** 3)] * channels)
     pi = 2 + 5 / s  # unstable, but stable without its integrator
     controller = control.combine_tf([[pi, 0 * pi], [0 * pi, pi]]) if channels == 2 else pi
-    convert = TransferSource.dense.func
+    convert = TransferSource.dense.fget
     faulty = property(
         lambda self: (own := convert(self))._replace(C=0 * own.C, A=own.A - np.eye(own.order))
     )

@@ -15,9 +15,9 @@ from mor_fit.realization.modal import Modal
 from mor_fit.realization.pins import pinned
 from mor_fit.realization.refinement import refine
 from mor_fit.realization.residues import fit_residues
-from mor_fit.realization.split import split_unstable
 from mor_fit.realization.target import Pin, Target
 from mor_fit.realization.weighting import Weighting
+from mor_fit.sampling.sources import as_source
 from tests.pipeline.systems import random_system, s
 
 POINTS = 1j * np.geomspace(0.03, 300, 150)
@@ -135,6 +135,6 @@ def test_refinement_reaches_the_known_optimum():
 def test_a_triple_integrator_is_split_from_a_repeated_stable_pole(seed):
     system = control.ss(1 / s**3) + control.ss(1 / (s + 1) ** 4)
     Q = np.linalg.qr(np.random.default_rng(seed).normal(size=(7, 7)))[0] if seed else np.eye(7)
-    split = split_unstable(matrices(control.similarity_transform(system, Q)), discrete=False)
+    split = as_source(control.similarity_transform(system, Q)).split
     assert (split.kept.order, split.hidden.size) == (3, 0)
     assert control.ss(*split.stable)(1j) == pytest.approx(1 / (1j + 1) ** 4)

@@ -1,0 +1,157 @@
+"""Removing the states that repeat a pole, or whose pole is cancelled.
+
+Rank decisions on a whole system fail at high order, and lose slow poles beside fast ones. So the
+system is split into clusters of nearby poles. A state goes only if, close to its own pole, the
+response changes by no more than its rounding there.
+
+Poles here are measured from the integrator's place: s itself, or z − 1 in discrete time.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import reduce
+
+import numpy as np
+import scipy.optimize
+import scipy.sparse.csgraph
+
+from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.gramians import balance_stable
+from mor_fit.lti.schur import decouple, diagonal_poles, schur_form, with_repeated_pole
+from mor_fit.rational.state_space import Realization
+
+# The source's response at complex points, and the error that rounding its data causes.
+Evaluate = Callable[[ComplexArray], tuple[ComplexArray, RealArray]]
+
+_NEARBY = 0.05  # relative distance within a cluster: rounding scatters a tenfold pole about so far
+_ROUNDINGS = 100  # a change of this many times the source's rounding is taken for none
+_OWN_ROUNDING = 1e-13  # of a cluster's response: what reducing it can add to any of its entries
+_HARMLESS = 1e-2  # of the response: the most that may be put down to rounding
+_CLOSER = 1e-3  # each look at a cluster is from this much nearer than the last
+_LOOKS = 6  # enough to see a zero 15 decades under the next pole
+
+
+def remove_hidden_modes(
+    schur: Realization,
+    at_origin: Array,
+    all_poles: ComplexArray,
+    source: Evaluate,
+    noise: float = 0,
+) -> tuple[Realization, ComplexArray]:
+    """`schur` without its hidden modes, and their poles. It is unchanged if there are none.
+
+    `schur` is an additive part of `source`, which has `all_poles`, its integrators at 0.
+    `at_origin` marks the diagonal positions that hold those, as far as rounding tells. `noise` is
+    the relative error up to which a pole that several entries share counts as one.
+    """
+    poles = diagonal_poles(schur.A)
+    parts, hidden = [Realization.static(schur.D)], [np.zeros(0, complex)]
+    whole = schur._replace(D=np.zeros_like(schur.D))
+    for part, positions in _parts(whole, np.arange(len(poles)), _clusters(poles, at_origin)):
+        own = poles[positions]
+        integrators = bool(at_origin[positions].any())
+        distances = _distances(own, all_poles, integrators)
+        repeated = own[0].real if np.all(own == own[0].real) else 0.0 if integrators else None
+        parts.append(_reduced(part, distances, repeated, source, noise))
+        left = scipy.optimize.linear_sum_assignment(
+            np.abs(diagonal_poles(parts[-1].A)[:, None] - own)
+        )[1]
+        hidden.append(np.delete(own, left))
+    dropped = np.concatenate(hidden)
+    return (reduce(Realization.plus, parts) if dropped.size else schur), dropped
+
+
+def _clusters(poles: ComplexArray, at_origin: Array) -> Array:
+    """A label for each pole, shared by its conjugate and its close neighbours."""
+    upper = np.where(at_origin, 0, poles.real + 1j * np.abs(poles.imag))
+    linked = np.abs(upper[:, None] - upper) <= _NEARBY * np.abs(upper)
+    return scipy.sparse.csgraph.connected_components(linked, directed=False)[1]
+
+
+def _parts(
+    schur: Realization, positions: Array, labels: Array
+) -> Iterator[tuple[Realization, Array]]:
+    """Each cluster's additive part and its positions. Halving keeps the cost cubic."""
+    distinct = np.unique(labels)
+    if len(distinct) <= 1:
+        yield from [(schur, positions)] * len(distinct)
+        return
+    chosen = labels < distinct[len(distinct) // 2]
+    for part, own in zip(decouple(schur, chosen), (chosen, ~chosen), strict=True):
+        yield from _parts(part, positions[own], labels[own])
+
+
+def _distances(own: ComplexArray, all_poles: ComplexArray, at_origin: bool) -> RealArray:
+    """From how far to look at a cluster, farthest first.
+
+    A zero beside a pole hides it from afar only. But from too near, the scatter of a repeated pole
+    looks like separate poles.
+    """
+    size = np.abs(own).max()
+    if at_origin:
+        others = np.abs(all_poles)[np.abs(all_poles) > 2 * size]
+        # With no other pole, nothing tells the time scale, so the looks are spread round 1.
+        farthest = others.min() / 2 if others.size else max(100 * size, _CLOSER ** -(_LOOKS / 2))
+        nearest = 30 * np.sqrt(size * farthest) if others.size else 100 * size
+    else:
+        upper = own.real + 1j * np.abs(own.imag)
+        farthest = max(np.abs(own.real).min(), _CLOSER * size)
+        nearest = min(_CLOSER * size, max(1e6 * np.abs(upper - upper[0]).max(), 1e-9 * size))
+    distances = farthest * _CLOSER ** np.arange(_LOOKS)
+    return distances[distances >= min(nearest, farthest)]
+
+
+def _reduced(
+    part: Realization, distances: RealArray, repeated: float | None, source: Evaluate, noise: float
+) -> Realization:
+    """One cluster's part with the states that show from any of these distances.
+
+    If the cluster is one `repeated` pole, the result has exactly that pole too.
+    """
+    poles = diagonal_poles(part.A)
+    edge, height = poles.real.max(), np.abs(poles.imag).mean()
+    best, looks, checked = Realization.static(part.D), [], 0
+    for distance in distances:
+        # The odd angle keeps the point off the other poles, and off the zeros.
+        point = edge + distance + 1j * (height + 0.61 * distance)
+        (value,), (rounding,) = source(np.array([point]))
+        own = _response(part, point)
+        # Where the source has hardly a digit, anything would pass for hidden.
+        if not _ROUNDINGS * rounding.max() <= _HARMLESS * np.abs(value).max() < np.inf:
+            continue
+        sizes = np.abs(own)
+        beside = np.minimum.outer(sizes.max(axis=1), sizes.max(axis=0))
+        allowed = _ROUNDINGS * rounding + _OWN_ROUNDING * beside
+        # Noise may explain copies of a pole, but not a pole that is the only one in its place.
+        allowed += noise * np.minimum(np.abs(value), sizes.max() / (10 * noise or 1))
+        seen = _visible_part(part, edge + distance, allowed)
+        if seen.order == part.order:
+            return part
+        looks.append((point, own, allowed))
+        if seen.order > best.order or not seen.order + best.order:
+            best, checked = seen, len(looks)
+    if repeated is not None:
+        best = with_repeated_pole(best, repeated)
+    # From nearer than where it was made, the rounding of the smaller part itself would show.
+    misses = [np.abs(_response(best, s) - own) > 10 * limit for s, own, limit in looks[:checked]]
+    return part if not looks or np.any(misses) else schur_form(best)
+
+
+def _visible_part(part: Realization, shift: float, allowed: RealArray) -> Realization:
+    """Balanced truncation along Re s = `shift`, down to what is `allowed` in each entry."""
+    rows = _reciprocal(allowed.max(axis=1))[:, None]
+    columns = _reciprocal((rows * allowed).max(axis=0))
+    A, B, C, D = part
+    balanced, values = balance_stable(
+        Realization(A - shift * np.eye(len(A)), B * columns, rows * C, D)
+    )
+    r = int(np.sum(values > 1))
+    A, B, C, _ = balanced
+    return Realization(A[:r, :r] + shift * np.eye(r), B[:r] / columns, C[:, :r] / rows, D)
+
+
+def _reciprocal(sizes: RealArray) -> RealArray:
+    return 1 / np.where(sizes > 0, sizes, sizes.max() or 1)
+
+
+def _response(part: Realization, point: complex) -> ComplexArray:
+    return part.C @ np.linalg.solve(point * np.eye(part.order) - part.A, part.B)

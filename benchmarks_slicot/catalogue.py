@@ -10,9 +10,9 @@ from typing import TypeAlias
 import control
 
 from benchmarks_slicot import data, formulas
+from mor_fit.common.limits import LARGE_SPARSE_STATES
 from mor_fit.files import read_model
-from mor_fit.limits import LARGE_SPARSE_STATES
-from mor_fit.sampling.descriptor import Descriptor
+from mor_fit.sources.descriptor import Descriptor
 
 Model: TypeAlias = control.StateSpace | Descriptor
 

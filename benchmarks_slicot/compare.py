@@ -15,7 +15,7 @@ from benchmarks_slicot.catalogue import CATALOGUE, Model, load
 from benchmarks_slicot.evaluation import has_standard_form
 from benchmarks_slicot.measures import Band
 from benchmarks_slicot.report import Table, picture_path
-from mor_fit.methods import METHODS
+from mor_fit.pipeline.methods import METHODS
 
 Reducer = Callable[[], control.StateSpace]
 

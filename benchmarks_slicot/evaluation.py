@@ -12,7 +12,7 @@ import xarray as xr
 from scipy.sparse.csgraph import connected_components
 
 from benchmarks_slicot.catalogue import Model
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 
 _MAX_DENSE_STATES = 2_000
 _MAX_MASS_CONDITION = 1e4  # of an E that may be divided out

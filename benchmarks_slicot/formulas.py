@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from mor_fit.arrays import RealArray
+from mor_fit.common.arrays import RealArray
 
 
 class Matrices(NamedTuple):

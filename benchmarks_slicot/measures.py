@@ -13,7 +13,7 @@ import slycot
 
 from benchmarks_slicot.catalogue import Model
 from benchmarks_slicot.evaluation import Transfer, state_space, transfer
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
 
 Band = tuple[float, float]
 

@@ -19,7 +19,7 @@ from benchmarks_slicot import measures
 from benchmarks_slicot.catalogue import Model
 from benchmarks_slicot.evaluation import state_space
 from mor_fit import Descriptor
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 
 
 class MissingPeerError(ImportError):

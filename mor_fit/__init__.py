@@ -6,6 +6,8 @@ The names here and in `mor_fit.rational` are the public interface. All else is p
 import importlib as _importlib
 import typing as _typing
 
+from mor_fit.common import old_paths as _old_paths
+
 if _typing.TYPE_CHECKING:
     from mor_fit import rational
     from mor_fit.comparison import compare
@@ -15,8 +17,8 @@ if _typing.TYPE_CHECKING:
     from mor_fit.plots import bode_plot
     from mor_fit.reduction import reduce
     from mor_fit.result import Reduction, load
-    from mor_fit.sampling.descriptor import Descriptor
-    from mor_fit.sampling.response import frequency_response
+    from mor_fit.sources.descriptor import Descriptor
+    from mor_fit.sources.response import frequency_response
 
 __all__ = [
     "Descriptor",
@@ -37,7 +39,7 @@ __all__ = [
 
 # Each name is imported when it is first used, so that importing the package costs nothing.
 _HOMES = {
-    "Descriptor": "mor_fit.sampling.descriptor",
+    "Descriptor": "mor_fit.sources.descriptor",
     "DesignError": "mor_fit.exceptions",
     "FitWarning": "mor_fit.exceptions",
     "Reduction": "mor_fit.result",
@@ -45,12 +47,14 @@ _HOMES = {
     "check_loop": "mor_fit.loop",
     "compare": "mor_fit.comparison",
     "design_loop": "mor_fit.loop",
-    "frequency_response": "mor_fit.sampling.response",
+    "frequency_response": "mor_fit.sources.response",
     "load": "mor_fit.result",
     "read_model": "mor_fit.files",
     "read_response": "mor_fit.files",
     "reduce": "mor_fit.reduction",
 }
+
+_old_paths.register()
 
 
 def __getattr__(name: str) -> _typing.Any:

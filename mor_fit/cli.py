@@ -20,16 +20,16 @@ import xarray as xr
 
 from mor_fit import summary
 from mor_fit.cli_flags import build_parser
+from mor_fit.common.labels import encodable
 from mor_fit.comparison import compare
 from mor_fit.files import matrix_market, read_source
 from mor_fit.files.atomic import check_destination, replacing
 from mor_fit.files.errors import listed
 from mor_fit.files.readers import as_path
 from mor_fit.files.writers import check_save_path
-from mor_fit.labels import encodable
 from mor_fit.reduction import reduce
 from mor_fit.result import Reduction
-from mor_fit.sampling.descriptor import Descriptor
+from mor_fit.sources.descriptor import Descriptor
 
 _READER_FLAGS = ("units", "columns", "select", "decimal")
 _FIT_FLAGS = ("order", "tol", "refine", "norm", "stable", "match_dc", "feedthrough")

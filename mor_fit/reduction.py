@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mor_fit.common.progress import Progress
+from mor_fit.common.threads import one_blas_thread
 from mor_fit.exceptions import warn
 from mor_fit.files import read_source
 from mor_fit.pipeline import posing, report
 from mor_fit.pipeline.options import check_options
 from mor_fit.pipeline.search import Search
-from mor_fit.progress import Progress
 from mor_fit.result import Reduction
-from mor_fit.sampling.sources import as_source
-from mor_fit.threads import one_blas_thread
+from mor_fit.sources.conversion import as_source
 
 
 def reduce(

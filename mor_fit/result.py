@@ -8,7 +8,7 @@ import control
 import xarray as xr
 
 from mor_fit import files, summary
-from mor_fit.arrays import RealArray
+from mor_fit.common.arrays import RealArray
 from mor_fit.lti.split import is_stable
 
 

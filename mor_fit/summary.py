@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
-from mor_fit.arrays import ComplexArray
-from mor_fit.labels import encodable
+from mor_fit.common.arrays import ComplexArray
+from mor_fit.common.labels import encodable
 
 _NORMS = {"hinf": "peak", "h2": "H2", "rms": "RMS"}
 _SHOWN_POLES = 5

@@ -17,7 +17,7 @@ import scipy.io
 
 from mor_fit import cli, reduce
 from mor_fit.cli_flags import build_parser
-from mor_fit.methods import METHODS
+from mor_fit.pipeline.methods import METHODS
 from mor_fit.result import load
 from tests.files.known import OMEGA, first, rows, second
 

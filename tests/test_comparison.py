@@ -6,8 +6,8 @@ import pytest
 import xarray as xr
 
 from mor_fit import compare, frequency_response, reduce
+from mor_fit.common.gains import largest_gain
 from mor_fit.comparison import response_dataset
-from mor_fit.gains import largest_gain
 
 s = control.tf("s")
 LAG = 1 / (s + 1)

@@ -19,9 +19,12 @@ LAYERS = [
     {"reduction"},
     {"pipeline"},
     {"result", "comparison"},
-    {"files", "plots", "weights"},
-    {"sampling", "realization"},
+    {"files", "plots"},
+    {"sources"},
+    {"optimize"},
     {"rational"},
+    {"lti"},
+    {"common"},
     {"exceptions"},
 ]
 HEAVY = {

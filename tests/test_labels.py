@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from mor_fit.labels import valid_labels, valid_name
+from mor_fit.common.labels import valid_labels, valid_name
 
 
 @pytest.mark.parametrize(

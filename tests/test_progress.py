@@ -6,9 +6,9 @@ import types
 import numpy as np
 import pytest
 
-from mor_fit import progress
-from mor_fit.progress import Progress
-from mor_fit.sampling.sources import as_source
+from mor_fit.common import progress
+from mor_fit.common.progress import Progress
+from mor_fit.sources.conversion import as_source
 
 
 @pytest.fixture
@@ -56,7 +56,7 @@ def test_nothing_is_written_to_a_file_or_when_switched_off(show, clock, capsys):
 
 def test_tqdms_own_switch_hides_the_bar():
     code = (  # tqdm reads the variable when it is imported
-        "from mor_fit.progress import Progress\n"
+        "from mor_fit.common.progress import Progress\n"
         "with Progress(True) as bar: bar.update('fitting', 5, 0.1); bar.update('refining')"
     )
     environment = os.environ | {"TQDM_DISABLE": "1"}

@@ -11,7 +11,7 @@ import pytest
 from threadpoolctl import ThreadpoolController
 
 import mor_fit
-from mor_fit.threads import one_blas_thread
+from mor_fit.common.threads import one_blas_thread
 
 BLAS = ThreadpoolController().select(user_api="blas")
 BAND = (0.1, 100)

@@ -10,7 +10,7 @@ from benchmarks_slicot import measures, peers
 from benchmarks_slicot.catalogue import load
 from benchmarks_slicot.measures import Band
 from mor_fit import Reduction
-from mor_fit.arrays import RealArray
+from mor_fit.common.arrays import RealArray
 
 ORDERS = {
     "build": (10, 20, 30),

@@ -15,7 +15,7 @@ from benchmarks_slicot.accuracy.cases import Plant, star, understatement
 from benchmarks_slicot.catalogue import CATALOGUE, load
 from benchmarks_slicot.evaluation import labelled, transfer
 from benchmarks_slicot.report import Claim, Table, geometric_mean, ratio
-from mor_fit.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray
 
 _HONEST = "true error / reported error, worst"
 _FIXED_SAMPLES = 400

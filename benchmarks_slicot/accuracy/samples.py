@@ -11,7 +11,7 @@ from benchmarks_slicot.accuracy.cases import star
 from benchmarks_slicot.evaluation import labelled
 from benchmarks_slicot.paper import examples
 from benchmarks_slicot.report import Claim, Table, ratio
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
 
 # By states, the least RMSE known beforehand: of the peers, or of an optimised vector fit.
 DATA_SETS = {

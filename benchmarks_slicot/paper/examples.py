@@ -9,8 +9,8 @@ import scipy.io
 from benchmarks_slicot import data
 from benchmarks_slicot.catalogue import load
 from benchmarks_slicot.evaluation import state_space
-from mor_fit.arrays import ComplexArray
-from mor_fit.rational.state_space import Realization, Resolvent
+from mor_fit.common.arrays import ComplexArray
+from mor_fit.lti.state_space import Realization, Resolvent
 
 NOISE = 1e-2
 

@@ -18,7 +18,7 @@ from benchmarks_slicot.catalogue import CATALOGUE, Model, load
 from benchmarks_slicot.evaluation import labelled, transfer
 from benchmarks_slicot.speed.timing import Job, new_processes
 from mor_fit import rational
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 
 Data = Callable[[], tuple[RealArray, ComplexArray]]
 

@@ -4,7 +4,7 @@ import csv
 import re
 from collections.abc import Iterator
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files.errors import FileError
 from mor_fit.files.table.cells import COMMA, POINT, Cell, Numbers, is_number, numbers_of
 from mor_fit.files.table.layout import Row, Table, find_tables

@@ -7,7 +7,8 @@ from typing import Any
 
 import xarray as xr
 
-from mor_fit import limits
+from mor_fit.common import limits
+from mor_fit.common.labels import valid_labels, valid_name
 from mor_fit.files import (
     delimited,
     matlab,
@@ -29,11 +30,10 @@ from mor_fit.files.table import table_response
 from mor_fit.files.text import read_rows
 from mor_fit.files.units import given_units
 from mor_fit.files.variables import Variables, chosen_dt, find_scope, not_found
-from mor_fit.labels import valid_labels, valid_name
-from mor_fit.sampling.arguments import check_dt
-from mor_fit.sampling.labelled import RawResponse, to_dataarray
-from mor_fit.sampling.samples import clean_samples
-from mor_fit.sampling.timebase import Timebase
+from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.arguments import check_dt
+from mor_fit.sources.labelled import RawResponse, to_dataarray
+from mor_fit.sources.samples import clean_samples
 
 _TABLE_KEYWORDS = ("units", "columns", "decimal")
 # Loudspeaker tools write these three columns, often with no header.

@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from mor_fit.common.limits import LimitError
 from mor_fit.exceptions import FitWarning
-from mor_fit.limits import LimitError
 
 _QUOTED_LENGTH = 60
 _LISTED = 12

@@ -7,7 +7,7 @@ import zipfile
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files.errors import FileError, decoding
 from mor_fit.files.matrix_market import has_banner
 from mor_fit.files.uff import is_uff

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files.errors import FileError, quoted
 
 

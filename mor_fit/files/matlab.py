@@ -9,7 +9,7 @@ import control
 import numpy as np
 import scipy.sparse
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files import mat_layout
 from mor_fit.files.errors import decoding, quoted
 from mor_fit.files.variables import Variable, Variables

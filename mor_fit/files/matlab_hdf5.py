@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mor_fit import limits
-from mor_fit.arrays import Array
+from mor_fit.common import limits
+from mor_fit.common.arrays import Array
 from mor_fit.files import hdf5
 from mor_fit.files.errors import decoding, quoted
 from mor_fit.files.variables import Variable, Variables

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files.errors import FileError, decoding, listed, quoted
 from mor_fit.files.text import read_text
 from mor_fit.files.variables import Variable, Variables

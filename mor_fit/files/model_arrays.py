@@ -14,8 +14,9 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from mor_fit import limits
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common import limits
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.labels import valid_labels, valid_name
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.keywords import Keywords
@@ -29,8 +30,7 @@ from mor_fit.files.variables import (
     signal_names,
     stored_dt,
 )
-from mor_fit.labels import valid_labels, valid_name
-from mor_fit.sampling.descriptor import Descriptor
+from mor_fit.sources.descriptor import Descriptor
 
 Model: TypeAlias = control.StateSpace | Descriptor
 Matrices: TypeAlias = dict[str, Any]  # dense or sparse, and None where the file has none

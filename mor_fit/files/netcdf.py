@@ -9,12 +9,12 @@ import control
 import numpy as np
 import xarray as xr
 
-from mor_fit import limits
+from mor_fit.common import limits
+from mor_fit.common.labels import valid_labels, valid_name
 from mor_fit.files import hdf5
 from mor_fit.files.errors import FileError, decoding, listed
 from mor_fit.files.keywords import Keywords
-from mor_fit.labels import valid_labels, valid_name
-from mor_fit.sampling.labelled import RawResponse, from_dataarray
+from mor_fit.sources.labelled import RawResponse, from_dataarray
 
 FORMAT_VERSION = 1
 

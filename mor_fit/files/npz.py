@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
-from mor_fit import limits
-from mor_fit.arrays import Array
+from mor_fit.common import limits
+from mor_fit.common.arrays import Array
 from mor_fit.files.errors import FileError, decoding, quoted
 from mor_fit.files.variables import Variable, Variables
 

@@ -14,8 +14,8 @@ import xarray as xr
 
 from mor_fit.exceptions import FitWarning
 from mor_fit.files.keywords import Keywords
-from mor_fit.sampling.arguments import check_dt
-from mor_fit.sampling.descriptor import Descriptor
+from mor_fit.sources.arguments import check_dt
+from mor_fit.sources.descriptor import Descriptor
 
 FilePath: TypeAlias = str | os.PathLike[str]
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.arrays import Array
+from mor_fit.common.arrays import Array
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.keywords import Keywords
 from mor_fit.files.table import run_response
@@ -21,7 +21,7 @@ from mor_fit.files.variables import (
     signal_names,
     stored_dt,
 )
-from mor_fit.sampling.labelled import RawResponse
+from mor_fit.sources.labelled import RawResponse
 
 WANTED = (
     "a response: frequencies named omega or freq_hz, and a complex array. For one table of "

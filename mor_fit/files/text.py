@@ -4,7 +4,7 @@ import codecs
 import re
 from pathlib import Path
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files.errors import FileError
 
 _MARKS = {

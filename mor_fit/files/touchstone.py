@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_fit import limits
-from mor_fit.arrays import ComplexArray
+from mor_fit.common import limits
+from mor_fit.common.arrays import ComplexArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, decoding, quoted
 from mor_fit.files.units import normalised
-from mor_fit.sampling.labelled import RawResponse
+from mor_fit.sources.labelled import RawResponse
 
 _EXTENSION = re.compile(r"(?i)\.[syzgh](\d{1,9})p")
 _OPTION_LINE = re.compile(

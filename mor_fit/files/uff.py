@@ -8,14 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mor_fit import limits
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common import limits
+from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, decoding, listed, quoted
 from mor_fit.files.keywords import Keywords
 from mor_fit.files.text import read_text
 from mor_fit.files.units import HERTZ, Unit, normalised, parse_unit
-from mor_fit.sampling.labelled import RawResponse
+from mor_fit.sources.labelled import RawResponse
 
 # Codes of the format.
 _FUNCTION_DATASET = 58

@@ -9,7 +9,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files.errors import decoding
 from mor_fit.files.table.cells import COMMA, POINT, Cell, Numbers, is_number, numbers_of
 from mor_fit.files.table.layout import Row, Table, find_tables

@@ -9,11 +9,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mor_fit import peaks
-from mor_fit.arrays import ComplexArray, RealArray
-from mor_fit.counterparts import as_leader, check_shape, system_of
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.gains import ratio
+from mor_fit.common.progress import Progress
 from mor_fit.exceptions import warn
-from mor_fit.gains import ratio
 from mor_fit.loop import frequencies, nu_gap, verification
 from mor_fit.loop.nu_gap import Comparison, ReducedLoop
 from mor_fit.loop.stability import Stability, central_frequency, loop_stability
@@ -26,10 +25,11 @@ from mor_fit.loop.systems import (
     describe_hidden_modes,
 )
 from mor_fit.loop.verdict import LoopCheck
-from mor_fit.progress import Progress
-from mor_fit.sampling.arguments import check_band, check_omega
-from mor_fit.sampling.response import samples_at, survey
-from mor_fit.sampling.sources import Source
+from mor_fit.lti import peaks
+from mor_fit.sources.arguments import check_band, check_omega
+from mor_fit.sources.conversion import Source
+from mor_fit.sources.counterparts import as_leader, check_shape, system_of
+from mor_fit.sources.response import samples_at, survey
 
 # A model's pole this far below every sample cannot be told from an integrator by those samples.
 _BELOW_SAMPLES = 1e-3

@@ -9,7 +9,7 @@ from typing import Any
 import control
 import numpy as np
 
-from mor_fit.counterparts import check_shape, system_of
+from mor_fit.common.progress import Progress
 from mor_fit.exceptions import DesignError, OrderError, muted, warn
 from mor_fit.loop.check import CheckOptions, check_systems
 from mor_fit.loop.stability import derivative_output
@@ -21,10 +21,10 @@ from mor_fit.loop.systems import (
     describe_hidden_modes,
 )
 from mor_fit.loop.verdict import LoopCheck
-from mor_fit.progress import Progress
 from mor_fit.reduction import reduce
 from mor_fit.result import Reduction
-from mor_fit.sampling.sources import as_source
+from mor_fit.sources.conversion import as_source
+from mor_fit.sources.counterparts import check_shape, system_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mor_fit import peaks
-from mor_fit.arrays import Array, ComplexArray, RealArray
-from mor_fit.gains import largest_gain, ratio
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.gains import largest_gain, ratio
 from mor_fit.loop.nu_gap import (
     ACCURACY,
     LARGEST_PHASE_STEP,
@@ -21,8 +20,8 @@ from mor_fit.loop.nu_gap import (
     ReducedLoop,
     phase_jumps,
 )
-from mor_fit.sampling import grids
-from mor_fit.sampling.sources import Source
+from mor_fit.lti import grids, peaks
+from mor_fit.sources.conversion import Source
 
 # Choosing frequencies.
 # How many may be added to the first grid. A noisy callable would otherwise be refined for ever.

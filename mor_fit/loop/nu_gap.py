@@ -9,15 +9,15 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from mor_fit import peaks
-from mor_fit.arrays import Array, ComplexArray, RealArray
-from mor_fit.gains import largest_gain
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.gains import largest_gain
 from mor_fit.loop import stability
 from mor_fit.loop.systems import System
-from mor_fit.rational.state_space import Realization, Resolvent
-from mor_fit.realization.feedback import close_loop, closed_loop_poles
-from mor_fit.sampling.factored import FactoredResponse
-from mor_fit.sampling.timebase import Timebase
+from mor_fit.lti import peaks
+from mor_fit.lti.feedback import close_loop, closed_loop_poles
+from mor_fit.lti.state_space import Realization, Resolvent
+from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.factored import FactoredResponse
 
 # The relative accuracy of the margin, and of the distance to a dense plant. Half of a float's
 # digits can be had even for a stiff loop, and no verdict hangs on more.

@@ -13,13 +13,13 @@ import control
 import numpy as np
 import scipy.linalg
 
-from mor_fit.arrays import Array, RealArray
+from mor_fit.common.arrays import Array, RealArray
 from mor_fit.loop.systems import System
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization.feedback import ROUNDING, Poles, close_loop, poles_of
-from mor_fit.sampling.descriptor import Descriptor
-from mor_fit.sampling.pencil import densified
-from mor_fit.sampling.timebase import Timebase
+from mor_fit.lti.feedback import ROUNDING, Poles, close_loop, poles_of
+from mor_fit.lti.state_space import Realization
+from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.descriptor import Descriptor
+from mor_fit.sources.pencil import densified
 
 CIRCLE = Timebase(True)
 # The exact test takes about a second at these sizes, and its cost grows as their fifth power.

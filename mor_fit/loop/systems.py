@@ -8,13 +8,13 @@ from typing import Any
 import control
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
-from mor_fit.counterparts import as_counterpart, system_of
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.feedback import ROUNDING, Poles, clearance, poles_of
+from mor_fit.lti.state_space import Realization
 from mor_fit.pipeline.plant import list_poles
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization.feedback import ROUNDING, Poles, clearance, poles_of
-from mor_fit.sampling.descriptor import Descriptor, checked_matrices
-from mor_fit.sampling.sources import Source
+from mor_fit.sources.conversion import Source
+from mor_fit.sources.counterparts import as_counterpart, system_of
+from mor_fit.sources.descriptor import Descriptor, checked_matrices
 
 # A zero cancels an unstable pole, and a realization has that pole, if it is nearer than this
 # fraction of the pole's distance from the boundary. Rounding scatters a fivefold root less far.

@@ -9,16 +9,16 @@ from collections.abc import Iterator
 import control
 import numpy as np
 
-from mor_fit import peaks
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.gains import ratio
 from mor_fit.exceptions import muted
-from mor_fit.gains import ratio
 from mor_fit.loop.nu_gap import Comparison, ReducedLoop, chordal_distance, margin_of
 from mor_fit.loop.systems import System
+from mor_fit.lti import peaks
+from mor_fit.lti.timebase import Timebase
 from mor_fit.pipeline.plant import list_poles
 from mor_fit.reduction import reduce
-from mor_fit.sampling.factored import FactoredResponse
-from mor_fit.sampling.timebase import Timebase
+from mor_fit.sources.factored import FactoredResponse
 
 # A lost or misplaced real pole changes the response over decades, so a coarse grid shows it.
 _POINTS_A_DECADE = 3

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.linalg
 
-from mor_fit.arrays import RealArray
-from mor_fit.rational.state_space import Realization
+from mor_fit.common.arrays import RealArray
+from mor_fit.lti.state_space import Realization
 
 _EPS = float(np.finfo(float).eps)
 

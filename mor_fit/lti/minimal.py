@@ -14,10 +14,10 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse.csgraph
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.gramians import balance_stable
 from mor_fit.lti.schur import decouple, diagonal_poles, schur_form, with_repeated_pole
-from mor_fit.rational.state_space import Realization
+from mor_fit.lti.state_space import Realization
 
 # The source's response at complex points, and the error that rounding its data causes.
 Evaluate = Callable[[ComplexArray], tuple[ComplexArray, RealArray]]

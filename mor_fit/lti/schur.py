@@ -11,9 +11,9 @@ import graphlib
 import numpy as np
 import scipy.linalg
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
-from mor_fit.rational.scaling import coupled_groups
-from mor_fit.rational.state_space import Realization
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.scaling import coupled_groups
+from mor_fit.lti.state_space import Realization
 
 _EPS = float(np.finfo(float).eps)
 # One rotation may mix poles whose sizes differ by this factor. The slowest keeps 12 digits.

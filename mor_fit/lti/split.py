@@ -12,10 +12,10 @@ import numpy as np
 import scipy.optimize
 import scipy.sparse.csgraph
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.minimal import Evaluate, remove_hidden_modes
 from mor_fit.lti.schur import decouple, diagonal_poles, eigenvalues, schur_form
-from mor_fit.rational.state_space import Realization
+from mor_fit.lti.state_space import Realization
 
 _EPS = float(np.finfo(float).eps)
 # The relative error that a model's entries have from the few products that formed them.

@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray
-from mor_fit.methods import Method, poles_of
+from mor_fit.common.arrays import ComplexArray
+from mor_fit.common.progress import Progress
+from mor_fit.optimize.balancing import compact
+from mor_fit.optimize.residues import CommonPoleModel, fit_residues
+from mor_fit.optimize.stability import admissible
+from mor_fit.optimize.target import ROUNDING, Target
+from mor_fit.optimize.truncation import Truncations
 from mor_fit.pipeline import noise
+from mor_fit.pipeline.methods import Method, poles_of
 from mor_fit.pipeline.options import Goal
-from mor_fit.progress import Progress
-from mor_fit.realization.balancing import compact
-from mor_fit.realization.residues import CommonPoleModel, fit_residues
-from mor_fit.realization.stability import admissible
-from mor_fit.realization.target import ROUNDING, Target
-from mor_fit.realization.truncation import Truncations
 
 _GROWTH = 1.6
 _CLOSE = 0.1  # of the error that the reduced model will have

@@ -9,12 +9,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from mor_fit.lti.feedback import clearance, close_loop, closed_loop_poles
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.target import Target
+from mor_fit.optimize.weighting import Weighting
 from mor_fit.pipeline.problem import Problem
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization.feedback import clearance, close_loop, closed_loop_poles
-from mor_fit.realization.target import Target
-from mor_fit.realization.weighting import Weighting
-from mor_fit.weights import Aim, closed_loops
+from mor_fit.pipeline.weights import Aim, closed_loops
 
 Resolve = Callable[[Problem], Realization]
 

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.optimize.pins import least_order
 from mor_fit.pipeline.plant import Plant
 from mor_fit.pipeline.problem import Problem
-from mor_fit.realization.pins import least_order
-from mor_fit.sampling.arguments import numeric_array
-from mor_fit.sampling.samples import Samples
+from mor_fit.sources.arguments import numeric_array
+from mor_fit.sources.samples import Samples
 
 _FALLING_SLOPE = -0.5  # of log magnitude against log frequency: half of what one pole gives
 _TOP_OF_BAND = 0.5  # the last octave

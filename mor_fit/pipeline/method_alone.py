@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.methods import Method, poles_of
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.balancing import compact
+from mor_fit.optimize.pins import pinned
+from mor_fit.optimize.residues import refit_outputs
+from mor_fit.optimize.stability import admissible, with_admissible_poles
+from mor_fit.optimize.target import Target
+from mor_fit.optimize.truncation import Truncations
 from mor_fit.pipeline.close_fit import fit_common_poles
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization.balancing import compact
-from mor_fit.realization.pins import pinned
-from mor_fit.realization.residues import refit_outputs
-from mor_fit.realization.stability import admissible, with_admissible_poles
-from mor_fit.realization.target import Target
-from mor_fit.realization.truncation import Truncations
+from mor_fit.pipeline.methods import Method, poles_of
 
 
 def fit_alone(method: Method, target: Target, order: int, stable: bool) -> Truncations:

@@ -3,8 +3,8 @@
 import numpy as np
 import scipy.optimize
 
-from mor_fit.arrays import ComplexArray
-from mor_fit.realization.target import Target
+from mor_fit.common.arrays import ComplexArray
+from mor_fit.optimize.target import Target
 
 _LAGS = (1, 2, 3)
 _LEAST_SLACK = 1.04

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit import limits
-from mor_fit.methods import Method, check_method
+from mor_fit.common import limits
+from mor_fit.pipeline.methods import Method, check_method
 
 DEFAULT_TOLERANCE = 1e-3
 DEFAULT_MOST_STATES = 200

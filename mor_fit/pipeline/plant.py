@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.lti.schur import in_triangular_order
 from mor_fit.lti.split import UNDAMPED, is_stable
-from mor_fit.rational.state_space import Realization, Resolvent
-from mor_fit.sampling.descriptor import Descriptor
-from mor_fit.sampling.sources import Source, as_source
-from mor_fit.sampling.timebase import Timebase
+from mor_fit.lti.state_space import Realization, Resolvent
+from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.conversion import Source, as_source
+from mor_fit.sources.descriptor import Descriptor
 
 
 @dataclass(frozen=True)

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.arrays import RealArray
+from mor_fit.common.arrays import RealArray
 from mor_fit.exceptions import OrderError, warn
+from mor_fit.optimize.pins import least_order
 from mor_fit.pipeline import constraints
 from mor_fit.pipeline.options import DEFAULT_MOST_STATES, DEFAULT_TOLERANCE, Goal, Options
 from mor_fit.pipeline.plant import analyse, poles_on_axis
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.references import Dense, Explored, Fixed, Reference, Unsettled
-from mor_fit.realization.pins import least_order
-from mor_fit.sampling import adaptive
-from mor_fit.sampling.arguments import check_band, check_omega
-from mor_fit.sampling.response import check_explorable, samples_at, survey
-from mor_fit.sampling.samples import Samples
-from mor_fit.sampling.sources import Source
-from mor_fit.weights import check_weights
+from mor_fit.pipeline.weights import check_weights
+from mor_fit.sources import adaptive
+from mor_fit.sources.arguments import check_band, check_omega
+from mor_fit.sources.conversion import Source
+from mor_fit.sources.response import check_explorable, samples_at, survey
+from mor_fit.sources.samples import Samples
 
 
 def pose(

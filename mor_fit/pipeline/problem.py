@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.lti.timebase import Timebase, on_axis
+from mor_fit.optimize.target import Pin, Target
+from mor_fit.optimize.weighting import Weighting
 from mor_fit.pipeline.plant import Plant
-from mor_fit.realization.target import Pin, Target
-from mor_fit.realization.weighting import Weighting
-from mor_fit.sampling.timebase import Timebase, on_axis
-from mor_fit.weights import Weights
+from mor_fit.pipeline.weights import Weights
 
 
 @dataclass(frozen=True)

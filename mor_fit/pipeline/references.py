@@ -4,12 +4,13 @@ from typing import Protocol
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray, RealArray
-from mor_fit.gains import largest_gain
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.gains import largest_gain
+from mor_fit.lti import grids
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.target import Target
 from mor_fit.pipeline.problem import Problem
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization.target import Target
-from mor_fit.sampling import adaptive, grids
+from mor_fit.sources import adaptive
 
 _STEP = {"hinf": 0.5, "rms": 0.5, "h2": 0.3}
 _WEIGHT_JUMP = 1.6  # between neighbouring samples, past which a weight is not resolved

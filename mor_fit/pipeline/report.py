@@ -5,22 +5,22 @@ from typing import Any
 import control
 import numpy as np
 
-from mor_fit.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray
+from mor_fit.common.labels import reduced_name
 from mor_fit.comparison import response_dataset
 from mor_fit.exceptions import warn
-from mor_fit.labels import reduced_name
+from mor_fit.lti.state_space import Realization, Resolvent
+from mor_fit.optimize.pins import pinned
+from mor_fit.optimize.resonances import sparsely_sampled
+from mor_fit.optimize.stability import is_stable
+from mor_fit.optimize.target import ROUNDING, Target
 from mor_fit.pipeline.noise import looks_delayed
 from mor_fit.pipeline.options import Goal
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.solver import Solution
 from mor_fit.pipeline.verification import Verdict, verify, worst_deviation
-from mor_fit.rational.state_space import Realization, Resolvent
-from mor_fit.realization.pins import pinned
-from mor_fit.realization.resonances import sparsely_sampled
-from mor_fit.realization.stability import is_stable
-from mor_fit.realization.target import ROUNDING, Target
 from mor_fit.result import Reduction
-from mor_fit.sampling.samples import Samples
+from mor_fit.sources.samples import Samples
 
 _NOT_NOISE = 0.5  # samples that are this much noise have no model in them
 _WORSE_THAN_NOTHING = 1.01

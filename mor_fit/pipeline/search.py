@@ -2,17 +2,17 @@
 
 from dataclasses import dataclass, replace
 
+from mor_fit.common.progress import Progress
 from mor_fit.exceptions import muted
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.pins import least_order
+from mor_fit.optimize.target import Target
 from mor_fit.pipeline import closed_loop, posing, stable_or_not
 from mor_fit.pipeline.options import Goal, Options
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.solver import Solution
-from mor_fit.progress import Progress
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization.pins import least_order
-from mor_fit.realization.target import Target
-from mor_fit.sampling.samples import Samples
-from mor_fit.weights import Weights
+from mor_fit.pipeline.weights import Weights
+from mor_fit.sources.samples import Samples
 
 # If the source surprises the surrogate that a model was fitted to, it is sampled more closely.
 _TIGHTENINGS = (1.0, 0.1, 0.01)

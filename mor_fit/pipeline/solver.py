@@ -5,18 +5,18 @@ from functools import cached_property
 
 import numpy as np
 
-from mor_fit.arrays import RealArray
-from mor_fit.methods import Method
+from mor_fit.common.arrays import RealArray
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize import refinement, resonances
+from mor_fit.optimize.conditioning import well_conditioned
+from mor_fit.optimize.pins import least_order, pinned
+from mor_fit.optimize.target import ROUNDING, Target
+from mor_fit.optimize.truncation import Truncations
 from mor_fit.pipeline import noise, orders
 from mor_fit.pipeline.close_fit import CloseFit, CloseFitter
 from mor_fit.pipeline.method_alone import fit_alone
+from mor_fit.pipeline.methods import Method
 from mor_fit.pipeline.references import Reference
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization import refinement, resonances
-from mor_fit.realization.conditioning import well_conditioned
-from mor_fit.realization.pins import least_order, pinned
-from mor_fit.realization.target import ROUNDING, Target
-from mor_fit.realization.truncation import Truncations
 
 _MARGIN = 0.99  # of a tolerance, for what a finer grid may still find
 _WORST_ROUNDING = 1e-9  # a close fit no better than this has not reproduced the source

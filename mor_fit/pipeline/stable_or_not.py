@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from mor_fit.common.progress import Progress
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.stability import is_stable
 from mor_fit.pipeline import orders
 from mor_fit.pipeline.close_fit import CloseFitter
 from mor_fit.pipeline.options import Goal, Options
@@ -9,9 +12,6 @@ from mor_fit.pipeline.plant import list_poles
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.references import Reference
 from mor_fit.pipeline.solver import Solution, Solver
-from mor_fit.progress import Progress
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization.stability import is_stable
 
 _DEAR = 10  # how many times the error stability may cost
 NO_MATTER = 1e-9  # a model this accurate needs no rival

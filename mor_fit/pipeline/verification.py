@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
-from mor_fit.gains import largest_gain
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.gains import largest_gain
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.target import ROUNDING, Target
 from mor_fit.pipeline.problem import Problem
-from mor_fit.rational.state_space import Realization
-from mor_fit.realization.target import ROUNDING, Target
-from mor_fit.sampling.pencil import Pencil
+from mor_fit.sources.pencil import Pencil
 
 # A fault of conversion shows over decades, and each frequency costs a factorisation.
 _PER_DECADE = 1.5

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 
-from mor_fit.arrays import Array, RealArray
+from mor_fit.common.arrays import Array, RealArray
 
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 _PADDING = 0.05  # of an axis's range

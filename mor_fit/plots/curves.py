@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 
 _DEPTH = 1e-11  # below this share of its peak a curve is mostly rounding
 _LEAST_DEPTH = 1e-4  # of its peak: how far down a curve is always shown

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray, RealArray
-from mor_fit.gains import largest_gain
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.gains import largest_gain
 from mor_fit.plots.canvas import (
     Canvas,
     Units,

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.plots.curves import drawable
 
 _DIMENSIONS = ("output", "input", "omega")

@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray
+from mor_fit.common.arrays import Array, ComplexArray
+from mor_fit.lti.state_space import Realization
 from mor_fit.rational.arguments import complex_array
 from mor_fit.rational.fit import RationalFit, shared_pole_realization
 from mor_fit.rational.linalg import solve_each
 from mor_fit.rational.linearization import barycentric_pencil, inverse_poles, pencil_roots
 from mor_fit.rational.quotients import realize_quotient
-from mor_fit.rational.state_space import Realization
 
 _TOUCHING = 1e-100
 

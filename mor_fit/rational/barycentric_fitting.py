@@ -6,7 +6,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.threads import one_blas_thread
 from mor_fit.rational.arguments import check_count, complex_array
 from mor_fit.rational.barycentric import GeneralBarycentric
 from mor_fit.rational.common_poles import coordinates
@@ -17,7 +18,6 @@ from mor_fit.rational.problem import Problem, pose
 from mor_fit.rational.search_space import unexplained
 from mor_fit.rational.starting_poles import check_poles, spread_poles
 from mor_fit.rational.thinning import stand_in
-from mor_fit.threads import one_blas_thread
 
 
 def barycentric_fit(

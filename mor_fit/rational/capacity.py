@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray
 from mor_fit.rational.problem import distinct_points
 
 LONGEST_SIDE = 1000  # of a Loewner matrix, unless the degree calls for more

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray
+from mor_fit.common.arrays import Array, ComplexArray
+from mor_fit.lti.state_space import Realization
 from mor_fit.rational.entries import shared_weights
 from mor_fit.rational.fit import RationalFit, shared_pole_realization
 from mor_fit.rational.linalg import adjoint, blocks, flat, least_squares, orthonormalize_basis
 from mor_fit.rational.pole_basis import PoleBasis
 from mor_fit.rational.problem import Problem
-from mor_fit.rational.state_space import Realization
 
 
 @dataclass(frozen=True, eq=False, repr=False)

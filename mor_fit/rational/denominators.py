@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.rational.linalg import adjoint, nearest_null_vectors, svd, trailing_vectors
 
 _SINGULAR = 1e-11

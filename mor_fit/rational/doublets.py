@@ -6,7 +6,7 @@ exactly with one pole too many, which a zero cancels, and which may lie anywhere
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray
 from mor_fit.rational.barycentric import ScalarBarycentric
 
 

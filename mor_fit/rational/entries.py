@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.rational.linalg import EPS, adjoint, flat, leading_svd, squared_norms, triangle, unflat
 from mor_fit.rational.problem import Problem
 

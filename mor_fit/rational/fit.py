@@ -7,12 +7,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.lti.state_space import Realization
 from mor_fit.rational.arguments import complex_array
 from mor_fit.rational.linalg import blocks
 from mor_fit.rational.linearization import conjugate_pairs, without_poles
 from mor_fit.rational.problem import Problem
-from mor_fit.rational.state_space import Realization
 
 # Rounding brings a root at infinity in to about this many times the samples' radius.
 _FARTHEST_POLE, _FARTHEST_ZERO = 1e11, 1e6

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.rational.barycentric import (
     MatrixBarycentric,
     ScalarBarycentric,

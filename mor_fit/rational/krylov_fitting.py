@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray
+from mor_fit.common.threads import one_blas_thread
 from mor_fit.rational.arguments import check_count, check_fraction
 from mor_fit.rational.fit import RationalFit
 from mor_fit.rational.linalg import (
@@ -15,7 +16,6 @@ from mor_fit.rational.linalg import (
 from mor_fit.rational.problem import pose
 from mor_fit.rational.relocation import Relocation, goal_and_poles
 from mor_fit.rational.search_space import Space
-from mor_fit.threads import one_blas_thread
 
 
 def rkfit(

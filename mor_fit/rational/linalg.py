@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.linalg
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 
 EPS = float(np.finfo(float).eps)
 CACHE_ENTRIES = 2**17

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg
 
-from mor_fit.arrays import Array, ComplexArray
+from mor_fit.common.arrays import Array, ComplexArray
+from mor_fit.lti.state_space import Realization
 from mor_fit.rational.linalg import eigenvalues
-from mor_fit.rational.state_space import Realization
 
 _LARGEST_FEEDBACK = 1e6
 _CANCELLING = 1e-6

@@ -8,7 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.threads import one_blas_thread
+from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.rational.arguments import check_fraction
 from mor_fit.rational.capacity import LONGEST_SIDE, blocks_fit, count_with_conjugates
 from mor_fit.rational.fit import RationalFit
@@ -25,9 +27,7 @@ from mor_fit.rational.linalg import (
 from mor_fit.rational.linearization import system_zeros
 from mor_fit.rational.partition import Partition, split
 from mor_fit.rational.problem import Problem, pose
-from mor_fit.rational.state_space import Realization, Resolvent
 from mor_fit.rational.thinning import thinned
-from mor_fit.threads import one_blas_thread
 
 _RANK_CUTOFF = 1e-14
 _LARGEST_FEEDTHROUGH = 1e7

@@ -2,12 +2,12 @@
 
 from numpy.typing import ArrayLike
 
+from mor_fit.common.threads import one_blas_thread
 from mor_fit.rational.barycentric import MatrixBarycentric
 from mor_fit.rational.goal import goal_for
 from mor_fit.rational.greedy import interpolate
 from mor_fit.rational.problem import pose
 from mor_fit.rational.support_loewner import SupportLoewner
-from mor_fit.threads import one_blas_thread
 
 
 def block_aaa(

@@ -6,9 +6,9 @@ is well conditioned only while the poles are finite, apart, and near the samples
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray
+from mor_fit.common.arrays import Array, ComplexArray
+from mor_fit.lti.state_space import Realization
 from mor_fit.rational.linearization import inverse_poles, system_zeros
-from mor_fit.rational.state_space import Realization
 
 
 class PartialFractions:

@@ -5,7 +5,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import Array
+from mor_fit.common.arrays import Array
 from mor_fit.rational.problem import Problem
 
 Partition: TypeAlias = Literal["interleaved", "halves"] | ArrayLike

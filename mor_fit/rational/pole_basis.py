@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray
+from mor_fit.common.arrays import Array, ComplexArray
+from mor_fit.lti.state_space import Realization
 from mor_fit.rational.linalg import EPS
 from mor_fit.rational.linearization import inverse_poles, pencil_roots
-from mor_fit.rational.state_space import Realization
 
 
 class Section(NamedTuple):

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.rational.arguments import check_samples, check_weights
 from mor_fit.rational.linalg import squared_norms

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.linalg
 
-from mor_fit.arrays import Array, ComplexArray
+from mor_fit.common.arrays import Array, ComplexArray
+from mor_fit.lti.state_space import Realization
 from mor_fit.rational.linalg import adjoint
-from mor_fit.rational.state_space import Realization
 
 _HARMLESS_GROWTH = 1e3
 _PROBES = 6

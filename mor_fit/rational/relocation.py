@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray
 from mor_fit.rational.common_poles import CommonPoles, fit_numerators
 from mor_fit.rational.entries import Family, essential_families
 from mor_fit.rational.goal import NEAR_ROUNDING, ROUNDING, Goal, goal_for

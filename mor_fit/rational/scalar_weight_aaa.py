@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.threads import one_blas_thread
 from mor_fit.rational.arguments import complex_array
 from mor_fit.rational.barycentric import ScalarBarycentric
 from mor_fit.rational.entries import essential_families
@@ -14,7 +15,6 @@ from mor_fit.rational.greedy import interpolate
 from mor_fit.rational.linalg import random_directions
 from mor_fit.rational.problem import Problem, pose
 from mor_fit.rational.support_loewner import SupportLoewner
-from mor_fit.threads import one_blas_thread
 
 
 def aaa(

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from mor_fit.arrays import Array, ComplexArray
+from mor_fit.common.arrays import Array, ComplexArray
 from mor_fit.rational.entries import Family
 from mor_fit.rational.linalg import (
     adjoint,

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray
 from mor_fit.rational.arguments import complex_array
 from mor_fit.rational.common_poles import fit_numerators
 from mor_fit.rational.linalg import squared_norms

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.rational.denominators import denominators, real_columns
 from mor_fit.rational.linalg import flat
 from mor_fit.rational.updated_qr import UpdatedQR

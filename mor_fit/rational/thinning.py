@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mor_fit.arrays import Array
+from mor_fit.common.arrays import Array
 from mor_fit.rational.linalg import squared_norms
 from mor_fit.rational.problem import Problem
 

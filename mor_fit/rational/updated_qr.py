@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from mor_fit.arrays import Array
+from mor_fit.common.arrays import Array
 from mor_fit.rational.linalg import adjoint, blocks, cholesky, lapack, orthonormalize
 
 _LEAST_INDEPENDENCE = 1e-4

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mor_fit.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray
+from mor_fit.common.threads import one_blas_thread
 from mor_fit.rational.arguments import check_count, check_fraction
 from mor_fit.rational.fit import RationalFit
 from mor_fit.rational.linalg import EPS, least_squares
@@ -13,7 +14,6 @@ from mor_fit.rational.problem import Problem, pose
 from mor_fit.rational.relocation import Relocation, goal_and_poles
 from mor_fit.rational.search_space import Space
 from mor_fit.rational.starting_poles import spread_poles
-from mor_fit.threads import one_blas_thread
 
 _FARTHEST_STABLE_POLE = 1e8
 _NEGLIGIBLE = 0.1  # beside the error, entries this small have no say in where the poles go

@@ -7,7 +7,7 @@ import scipy.sparse
 import benchmarks_slicot
 from benchmarks_slicot import CATALOGUE, load, measures
 from benchmarks_slicot.evaluation import dense
-from mor_fit.sampling.descriptor import Descriptor
+from mor_fit.sources.descriptor import Descriptor
 
 DESCRIPTORS = {"heat-disc", "tline", "peec", "MNA_1", "MNA_4", "MNA_5", "heat-2d"}
 

@@ -5,7 +5,7 @@ import scipy.signal
 import scipy.sparse
 
 from benchmarks_slicot import load, measures, peers
-from mor_fit.sampling.descriptor import Descriptor
+from mor_fit.sources.descriptor import Descriptor
 
 
 def resonance(frequency, damping):

@@ -16,7 +16,7 @@ import pytest
 import scipy.io
 import scipy.sparse
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files import read_model, read_response, read_source
 from mor_fit.result import load
 from tests.files.savers import save_version_73

@@ -171,7 +171,7 @@ def test_a_gain_too_far_under_the_feedthrough_to_be_held_gives_a_warning():
 @pytest.mark.filterwarnings("ignore:The error is")
 @pytest.mark.parametrize("lost", [1e-3 / s, 0.1 / (s + 1)])
 def test_the_last_check_finds_a_fault_of_conversion(monkeypatch, lost):
-    from mor_fit.sampling import models
+    from mor_fit.sources import models
 
     rest = 1 / (s + 2) + 1 / (s + 30) + 1 / (s + 400)
     faulty = models.transfer_form(rest.num, rest.den, False, "source")

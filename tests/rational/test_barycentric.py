@@ -18,7 +18,7 @@ from tests.rational.functions import (
     noise,
     relative,
 )
-from tests.sampling.systems import solved
+from tests.sources.systems import solved
 
 SUPPORT = np.array([0, 1 + 2j, -3j, 4])
 every_form = pytest.mark.parametrize("letter", "ABC")

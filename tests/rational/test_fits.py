@@ -21,7 +21,7 @@ from tests.rational.functions import (
     noise,
     relative,
 )
-from tests.sampling.systems import solved
+from tests.sources.systems import solved
 
 SHAPES = [(1, 1), (1, 3), (4, 2), (2, 3), (3, 3)]
 

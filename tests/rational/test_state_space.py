@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from mor_fit.rational.state_space import Realization, Resolvent
-from tests.sampling.systems import second_difference, solved
+from mor_fit.lti.state_space import Realization, Resolvent
+from tests.sources.systems import second_difference, solved
 
 POINTS = 0.1 + 1j * np.geomspace(0.01, 100, 40)
 

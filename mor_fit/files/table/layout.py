@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
-from mor_fit import limits
+from mor_fit.common import limits
 from mor_fit.files.table.cells import Cell, is_number
 from mor_fit.files.table.headings import is_unit, parse_heading
 from mor_fit.files.units import normalised

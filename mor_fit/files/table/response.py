@@ -20,7 +20,7 @@ from mor_fit.files.table.runs import (
 )
 from mor_fit.files.table.scales import Scales
 from mor_fit.files.table.traces import find_traces
-from mor_fit.sampling.labelled import RawResponse
+from mor_fit.sources.labelled import RawResponse
 
 
 def table_response(tables: list[Table], keywords: Keywords) -> RawResponse:

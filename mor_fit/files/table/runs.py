@@ -7,8 +7,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mor_fit import limits
-from mor_fit.arrays import Array, RealArray
+from mor_fit.common import limits
+from mor_fit.common.arrays import Array, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.table.cells import Cell, Quantity, is_number

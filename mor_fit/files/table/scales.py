@@ -8,7 +8,7 @@ import re
 
 import numpy as np
 
-from mor_fit.arrays import RealArray
+from mor_fit.common.arrays import RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.keywords import Keywords

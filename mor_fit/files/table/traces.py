@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_fit.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.table.headings import Heading

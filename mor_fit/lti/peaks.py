@@ -1,0 +1,67 @@
+"""Frequency grids that find the top of every peak."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti import grids
+from mor_fit.lti.timebase import Timebase
+
+MOST_ROUNDS = 40  # of halving, which takes a gap down to rounding
+NARROWEST_GAP = 1e-10  # relative to its frequency
+_CONTENDER = 0.8  # a grid that resolves the poles misses no peak by more than this
+_MOST_PEAKS = 12
+
+
+def in_rad_per_s(poles: ComplexArray, timebase: Timebase) -> ComplexArray:
+    """Poles in the upper s-plane; discrete ones as log(z) / dt, those at z = 0 left out."""
+    poles = np.asarray(poles, complex)
+    if timebase.discrete:
+        poles = np.log(poles[poles != 0]) / float(timebase.dt)
+    return poles.real + 1j * np.abs(poles.imag)
+
+
+def span(poles: ComplexArray, timebase: Timebase) -> tuple[float, float]:
+    """The finite, positive frequencies between which `poles`, in rad/s, have all their effect."""
+    if not timebase.discrete:
+        return grids.span(poles)
+    return grids.span(np.append(poles, timebase.top))[0], timebase.top
+
+
+def whole_axis(poles: ComplexArray, timebase: Timebase) -> RealArray:
+    """A grid from 0 to the top of the axis that resolves `poles`, which are in rad/s."""
+    inner = grids.resolving_grid(poles, *span(poles, timebase), step=0.25)
+    return np.union1d(inner, [0, timebase.top])
+
+
+def polished(
+    curve: Callable[[RealArray], RealArray], omega: RealArray, tolerance: float
+) -> tuple[RealArray, RealArray]:
+    """`omega` with points added until the peak of `curve` is found, and the curve on them."""
+    values = curve(omega)
+    for _ in range(MOST_ROUNDS):
+        new = halves(omega, beside_peaks(values, tolerance))
+        if new.size == 0:
+            break
+        omega, order = np.unique(np.concatenate([omega, new]), return_index=True)
+        values = np.concatenate([values, curve(new)])[order]
+    return omega, values
+
+
+def beside_peaks(curve: RealArray, tolerance: float) -> Array:
+    """Which gaps flank a point that may be the highest and is not yet flat to `tolerance`."""
+    padded = np.pad(curve, 1, mode="edge")
+    drops = curve - padded[:-2], curve - padded[2:]
+    rough = (np.minimum(*drops) >= 0) & (np.maximum(*drops) > tolerance * curve)
+    peaks = np.flatnonzero(rough & (curve >= _CONTENDER * curve.max(initial=0)))
+    chosen = np.zeros(len(curve), bool)
+    chosen[peaks[np.argsort(curve[peaks])[-_MOST_PEAKS:]]] = True
+    return chosen[:-1] | chosen[1:]
+
+
+def halves(omega: RealArray, gaps: Array) -> RealArray:
+    """The middle of each chosen gap, but for those that reach 0 or infinity or are too narrow."""
+    left, right = omega[:-1], omega[1:]
+    open_to_halving = (left > 0) & np.isfinite(right) & (right > left * (1 + NARROWEST_GAP))
+    return grids.between(omega)[gaps & open_to_halving]

@@ -1,0 +1,203 @@
+"""Levenberg–Marquardt descent on a modal model's poles and residues."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.linalg
+
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.jacobian import Jacobian, centred_fractions, response
+from mor_fit.optimize.losses import Loss
+from mor_fit.optimize.modal import Modal
+from mor_fit.optimize.pins import pinned
+from mor_fit.optimize.residues import fit_rows, with_constant
+from mor_fit.optimize.target import Target
+
+_FIRST_DAMPING = 1e-6
+_LEAST_DAMPING = 1e-16
+_MOST_REJECTIONS = 7
+_POLE_ROOM = 1e3  # how far beyond the samples, in ratio, a pole may travel
+
+
+@dataclass(frozen=True)
+class Iterate:
+    """A model, with what the descent knows about it.
+
+    Where the target has pins, `model.D` is the first one's value. `floors` holds the least
+    distance from the axis that each pole may have.
+    """
+
+    model: Modal
+    misfit: ComplexArray
+    floors: RealArray
+    damping: float = _FIRST_DAMPING
+
+    @classmethod
+    def at(cls, model: Modal, target: Target, floors: RealArray | None = None) -> "Iterate":
+        if target.pins:
+            model = replace(model, D=target.pins[0].value)
+        if floors is None:
+            sizes = np.maximum(np.abs(model.poles), target.reach[0] / _POLE_ROOM)
+            floors = np.minimum(np.abs(model.poles.real), 1e-9 * sizes)
+        model = _on_second_pin(model, target)
+        fractions = centred_fractions(model, target.points, target.pins)
+        return cls(model, response(model, fractions) - target.values, floors)
+
+    def realize(self, target: Target) -> Realization:
+        return pinned(self.model.evened().realize(), target.pins)
+
+
+def descend(start: Iterate, loss: Loss, steps: int, patience: float) -> Iterate:
+    """Take up to `steps` steps, stopping when two in a row gain less than the part `patience`."""
+    current, value, idle = start, loss(start.misfit), 0
+    for _ in range(steps):
+        with np.errstate(all="ignore"):  # a wild trial overflows, and is rejected for it
+            following = _step(current, value, loss) if value > 0 else None
+        if following is None:
+            break
+        idle = idle + 1 if following[1] > value * (1 - patience) else 0
+        current, value = following
+        if idle == 2:
+            break
+    return current
+
+
+def _step(current: Iterate, value: float, loss: Loss) -> tuple[Iterate, float] | None:
+    """One accepted step and its loss.
+
+    The line search answers for the loss not being quadratic, on the linearised model. That
+    leaves the damping to answer for the model not being linear, and for nothing else.
+    """
+    jacobian = Jacobian(current.model, loss.target.points, loss.target.pins)
+    equations = _StepEquations(jacobian, current, loss)
+    damping = current.damping
+    for _ in range(_MOST_REJECTIONS):
+        step = equations.solve(damping)
+        if step is not None:
+            change = jacobian.apply(step)
+            length, promised = _line_search(loss, current.misfit, change, value)
+            enough = value - 0.75 * (value - promised)
+            trial, reached = _trial(current, length * step, length * change, loss, enough)
+            if reached < value:
+                gain = (value - reached) / max(value - promised, 1e-300)
+                factor = 0.1 if gain > 0.75 else 1 if gain > 0.3 else 4
+                return replace(trial, damping=max(factor * damping, _LEAST_DAMPING)), reached
+        damping *= 20
+    return None
+
+
+class _StepEquations:
+    """The normal equations in the free parameters, each scaled by its effect on the response."""
+
+    def __init__(self, jacobian: Jacobian, current: Iterate, loss: Loss) -> None:
+        target = loss.target
+        gradient, hessian = loss.expand(jacobian, current.misfit)
+        norms = jacobian.column_norms(target.fit_weights)
+        self._free = _free_parameters(current, gradient, bool(target.pins)) & (norms > 0)
+        self._scale = 1 / norms[self._free]
+        self._gradient = gradient[self._free] * self._scale
+        self._hessian = hessian[np.ix_(self._free, self._free)]
+        self._hessian *= self._scale
+        self._hessian *= self._scale[:, None]
+        self._unit = np.trace(self._hessian) / max(1, len(self._scale))
+        self._constraints = _second_pin_rows(current.model, target)[:, self._free] * self._scale
+
+    def solve(self, damping: float) -> RealArray | None:
+        matrix = self._hessian.copy()
+        matrix[np.diag_indices_from(matrix)] += damping * self._unit
+        try:
+            factor = scipy.linalg.cho_factor(matrix.T, overwrite_a=True)
+        except (np.linalg.LinAlgError, ValueError):
+            return None
+        scaled = -scipy.linalg.cho_solve(factor, self._gradient, check_finite=False)
+        if len(rows := self._constraints):
+            yielding = scipy.linalg.cho_solve(factor, rows.T, check_finite=False)
+            scaled -= yielding @ np.linalg.lstsq(rows @ yielding, rows @ scaled)[0]
+        step = np.zeros(len(self._free))
+        step[self._free] = scaled * self._scale
+        return step if np.isfinite(step).all() else None
+
+
+def _free_parameters(current: Iterate, gradient: RealArray, fixed_d: bool) -> Array:
+    """All but one entry of each b, since c bᵀ fixes only a product, and poles held at a floor."""
+    model = current.model
+    free_b = np.ones(model.b.shape, bool)
+    free_b[np.abs(model.b).argmax(axis=0), np.arange(len(model.poles))] = False
+    pushed_in = model.unpacked(gradient).poles.real * model.poles.real > 0
+    held = pushed_in & (np.abs(model.poles.real) <= current.floors * (1 + 1e-9))
+    parts = [np.ones(len(model.c) * model.order, bool), model.repeated(free_b).ravel(), ~held]
+    return np.concatenate([*parts, np.ones(model.pairs, bool), np.full(model.D.size, not fixed_d)])
+
+
+def _line_search(
+    loss: Loss, misfit: ComplexArray, change: ComplexArray, start: float
+) -> tuple[float, float]:
+    """A length within a factor of two of the best along a convex line, and the loss there."""
+    length, value = 1.0, loss(misfit + change)
+    if loss.quadratic:
+        return length, value
+    factor = 2.0 if value < start else 0.5
+    for _ in range(12):
+        following = loss(misfit + factor * length * change)
+        if following >= value and value < start:
+            break
+        length, value = factor * length, following
+    return length, value
+
+
+def _trial(
+    current: Iterate, step: RealArray, change: ComplexArray, loss: Loss, enough: float
+) -> tuple[Iterate, float]:
+    """The step taken; if that falls short, with c and D refitted to what the step promised.
+
+    Neighbouring poles have large residues that cancel, and a straight step spoils that long
+    before it has moved the error. Refitting follows the curved valley, as variable projection does.
+    """
+    target = loss.target
+    model = _within_bounds(current.model.moved(step), current, target)
+    plain = Iterate.at(model, target, current.floors)
+    reached = loss(plain.misfit)
+    if reached <= enough or not np.isfinite(reached):
+        return plain, reached
+    refitted = _with_refitted_c(plain.model, current.misfit + change - plain.misfit, target)
+    corrected = Iterate.at(refitted, target, current.floors)
+    return min((plain, reached), (corrected, loss(corrected.misfit)), key=lambda pair: pair[1])
+
+
+def _within_bounds(model: Modal, current: Iterate, target: Target) -> Modal:
+    """No pole crosses the axis, comes nearer to it than its floor, or flees the samples."""
+    before = current.model.poles
+    side = np.sign(before.real)
+    depth = np.maximum(
+        side * model.poles.real, np.maximum(current.floors, np.abs(before.real) / 10)
+    )
+    poles = side * depth + 1j * model.poles.imag
+    farthest = np.maximum(np.abs(before), _POLE_ROOM * target.reach[1])
+    return replace(model, poles=poles / np.maximum(1, np.abs(poles) / farthest))
+
+
+def _with_refitted_c(model: Modal, change: ComplexArray, target: Target) -> Modal:
+    """The model with c and D adjusted so that its response changes by about `change`."""
+    fractions = centred_fractions(model, target.points, target.pins)
+    basis = np.stack([fractions @ model.multiplier(b) for b in model.b], axis=1)
+    fitted = fit_rows(basis if target.pins else with_constant(basis), change, target.fit_weights)
+    c, D = np.hsplit(fitted, [model.order])
+    return replace(model, c=model.c + model.joined(c), D=model.D if target.pins else model.D + D)
+
+
+def _second_pin_rows(model: Modal, target: Target) -> RealArray:
+    """The Jacobian of the model's value at the second pin; no rows if there is none."""
+    points = np.array([pin.point for pin in target.pins[1:]], complex)
+    jacobian = Jacobian(model, points, target.pins)
+    if not points.size:
+        return np.zeros((0, jacobian.size))
+    probes = np.eye(model.D.size, dtype=complex).reshape(-1, *model.D.shape)
+    return jacobian.rows(np.zeros(len(probes), int), probes)
+
+
+def _on_second_pin(model: Modal, target: Target) -> Modal:
+    if len(target.pins) < 2:
+        return model
+    model = model.evened()
+    return model.with_ports(pinned(model.realize(by_frequency=False), target.pins))

@@ -1,0 +1,154 @@
+"""Smooth measures of a misfit, with their Gauss–Newton models."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.optimize.jacobian import Jacobian
+from mor_fit.optimize.target import Target, squared_sizes
+
+_ROW_ENTRIES = 2**19  # of the Jacobian, held at once
+_IDLE = 1e-5  # a singular value with this share of the largest one's pull is passed over
+_BALLAST = 1e-3  # the curvature that all samples give, so that a step cannot ignore idle ones
+
+
+class Loss(Protocol):
+    @property
+    def target(self) -> Target: ...
+
+    @property
+    def quadratic(self) -> bool: ...
+
+    def __call__(self, misfit: ComplexArray) -> float: ...
+
+    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+        """The gradient and Hessian of half the squared loss, for the linearised model."""
+
+
+@dataclass(frozen=True)
+class RootSumOfSquares:
+    """The RMS or H2 error."""
+
+    target: Target
+    quadratic: bool = True
+
+    def __call__(self, misfit: ComplexArray) -> float:
+        return self.target.norm(misfit)
+
+    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+        weighting = self.target.weighting.times(self.target.root_shares)
+        gradient = jacobian.gradient(weighting.adjoint(weighting(misfit)))
+        return gradient, jacobian.gram(weighting)
+
+
+@dataclass(frozen=True)
+class SoftPeak:
+    """(Σ σᵠ)^(1/q) over all singular values at all samples, which tends to the peak error.
+
+    It is smooth and convex in the misfit. The exponent q is a power of two, at least 4.
+    """
+
+    target: Target
+    exponent: int
+    quadratic: bool = False
+
+    def __call__(self, misfit: ComplexArray) -> float:
+        weighted = self.target.weighting(misfit)
+        sizes = squared_sizes(weighted)
+        if not 0 < sizes.max() < np.inf:
+            return 0.0 if sizes.max() == 0 else np.inf
+        logs = _log_power_sums(weighted[self._near_peak(weighted, sizes)], self.exponent)
+        return float(np.exp((logs.max() + np.log(np.exp(logs - logs.max()).sum())) / self.exponent))
+
+    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+        """A reweighted least-squares term, plus the sharp curvature across the peaks."""
+        q, weighting, loss = self.exponent, self.target.weighting, self(misfit)
+        weighted = weighting(misfit)
+        active = self._near_peak(weighted, squared_sizes(weighted))
+        U, sigma, Vh = np.linalg.svd(weighted[active], full_matrices=False)
+        sigma = sigma / loss
+        pulls = sigma ** (q - 2)
+
+        slopes = np.zeros_like(misfit)
+        slopes[active] = weighting[active].adjoint((U * (pulls * sigma)[:, None]) @ Vh)
+        direction = jacobian.gradient(slopes)
+
+        spread = np.full(len(misfit), _BALLAST / len(misfit))
+        spread[active] += pulls[:, 0]
+        hessian = jacobian.gram(weighting.times(np.sqrt(spread)))
+        local, probes = _sharp_directions(U, sigma, Vh, q, max(1000, 2 * jacobian.size))
+        sharp = active[local]
+        probes = weighting[sharp].adjoint(probes)
+        # Centring the rows, as in a covariance, is the curvature that the q-th root takes away.
+        centre = np.einsum("iab,iab->i", probes.conj(), misfit[sharp]).real / loss
+        for rows in _blocks(len(sharp), jacobian.size):
+            block = jacobian.rows(sharp[rows], probes[rows]) - np.outer(centre[rows], direction)
+            hessian += block.T @ block
+        return loss * direction, hessian
+
+    def _near_peak(self, weighted: ComplexArray, sizes: RealArray) -> Array:
+        """The samples that count. The Frobenius norm bounds each singular value."""
+        peak = np.linalg.svd(weighted[sizes.argmax()], compute_uv=False)[0]
+        return np.flatnonzero(sizes >= (peak * _IDLE ** (1 / self.exponent)) ** 2)
+
+
+def _log_power_sums(matrices: ComplexArray, q: int) -> RealArray:
+    """log Σₖ σₖᵠ for each matrix, by repeated squaring, which is far cheaper than an SVD."""
+    sizes = squared_sizes(matrices)
+    logs = np.log(sizes)
+    if min(matrices.shape[1:]) == 1:
+        return logs * q / 2
+    if matrices.shape[1] < matrices.shape[2]:
+        matrices = matrices.mT
+    if matrices.shape[2] == 2:
+        return (logs + np.log(_shares_of_two(matrices, sizes, q))) * q / 2
+    for _ in range(q.bit_length() - 2):
+        matrices = matrices.conj().mT @ matrices * (1 / sizes)[:, None, None]
+        sizes = squared_sizes(matrices)
+        logs = 2 * logs + np.log(sizes)
+    return logs
+
+
+def _shares_of_two(matrices: ComplexArray, sizes: RealArray, q: int) -> RealArray:
+    """(σ₁ᵠ + σ₂ᵠ)^(2/q) / (σ₁² + σ₂²) for matrices of two columns, in closed form."""
+    first, second = matrices[:, :, 0], matrices[:, :, 1]
+    imbalance = 2 * squared_sizes(first) - sizes
+    overlap = np.abs(np.einsum("ij,ij->i", first.conj(), second))
+    larger = (1 + np.hypot(imbalance, 2 * overlap) / sizes) / 2
+    return larger * (1 + (1 / larger - 1) ** (q // 2)) ** (2 / q)
+
+
+def _sharp_directions(
+    U: ComplexArray, sigma: RealArray, Vh: ComplexArray, q: int, most: int
+) -> tuple[Array, ComplexArray]:
+    """Probes along which Σ σᵠ curves more than the least-squares term has it, and their samples.
+
+    In the singular basis these are the Hermitian parts of a change, and their curvature is the
+    divided difference of σᵠ⁻¹ (Lewis and Sendov's formula for spectral functions). Only the
+    `most` sharpest are kept; the line search makes up for the rest.
+    """
+    pulls = sigma ** (q - 2)
+    upper, lower = np.triu_indices(sigma.shape[1], 1)
+    gaps = np.maximum(sigma[:, upper] - sigma[:, lower], 1e-300)
+    divided = ((pulls * sigma)[:, upper] - (pulls * sigma)[:, lower]) / gaps
+    divided = np.clip(divided, (q - 1) * pulls[:, lower], (q - 1) * pulls[:, upper])
+    along, extra = (q - 2) * pulls, divided - pulls[:, :1]
+    extra[extra <= pulls[:, :1]] = 0
+    ranked = np.sort(np.concatenate([along.ravel(), extra.ravel(), extra.ravel()]))
+    least = max(_IDLE * along.max(), ranked[-most] if len(ranked) > most else 0)
+
+    i, k = np.nonzero(along >= least)
+    own = np.sqrt(along[i, k])[:, None, None] * U[i, :, k, None] * Vh[i, k, None, :]
+    j, pair = np.nonzero(extra >= least)
+    forward = U[j, :, upper[pair], None] * Vh[j, lower[pair], None, :]
+    backward = U[j, :, lower[pair], None] * Vh[j, upper[pair], None, :]
+    roots = np.sqrt(extra[j, pair] / 2)[:, None, None]
+    probes = [own, roots * (forward + backward), 1j * roots * (forward - backward)]
+    return np.concatenate([i, j, j]), np.concatenate(probes)
+
+
+def _blocks(rows: int, width: int) -> list[slice]:
+    size = max(256, _ROW_ENTRIES // width)
+    return [slice(start, start + size) for start in range(0, rows, size)]

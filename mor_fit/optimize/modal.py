@@ -1,0 +1,117 @@
+"""A real model as poles and rank-one residues: the coordinates in which it is optimised."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.state_space import Realization
+
+_MAX_CONDITION = 1e9
+
+
+@dataclass(frozen=True)
+class Modal:
+    """D + Σⱼ cⱼ bⱼᵀ / (s − λⱼ), with the conjugate term implied for the first `pairs` poles.
+
+    `c` is (p, k) and `b` is (m, k). A complex array over the k poles is `split` into one real
+    number for each of the r = k + pairs states. The parameters are c, b and λ so split, then D.
+    """
+
+    poles: ComplexArray
+    c: ComplexArray
+    b: ComplexArray
+    D: RealArray
+    pairs: int
+
+    @classmethod
+    def of(cls, system: Realization) -> "Modal | None":
+        """The modal form, or None where poles are too nearly repeated to have one."""
+        poles, vectors = np.linalg.eig(system.A)
+        if not np.linalg.cond(vectors) < _MAX_CONDITION:
+            return None
+        c, b = system.C @ vectors, np.linalg.solve(vectors, system.B).T
+        upper, real = np.flatnonzero(poles.imag > 0), np.flatnonzero(poles.imag == 0)
+        c, b, poles = (
+            np.concatenate([part[..., upper], part[..., real].real], axis=-1).astype(complex)
+            for part in (c, b, poles)
+        )
+        return cls(poles, c, b, system.D, len(upper)).evened()
+
+    @property
+    def order(self) -> int:
+        return len(self.poles) + self.pairs
+
+    @property
+    def multiplicity(self) -> RealArray:
+        """The number of states that each pole stands for."""
+        return np.where(np.arange(len(self.poles)) < self.pairs, 2.0, 1.0)
+
+    @property
+    def residues(self) -> ComplexArray:
+        """Shaped (p, m, k)."""
+        return self.c[:, None] * self.b
+
+    def evened(self) -> "Modal":
+        """The same model with each residue shared equally between c and b."""
+        c_sizes, b_sizes = np.linalg.norm(self.c, axis=0), np.linalg.norm(self.b, axis=0)
+        both = (c_sizes > 0) & (b_sizes > 0)
+        scale = np.sqrt(np.divide(b_sizes, c_sizes, out=np.ones(len(both)), where=both))
+        return replace(self, c=self.c * scale, b=self.b / scale)
+
+    def split(self, z: Array) -> RealArray:
+        return np.concatenate([z.real, z.imag[..., : self.pairs]], axis=-1)
+
+    def joined(self, x: RealArray) -> ComplexArray:
+        """The inverse of `split`."""
+        z = x[..., : len(self.poles)].astype(complex)
+        z.imag[..., : self.pairs] = x[..., len(self.poles) :]
+        return z
+
+    def repeated(self, x: RealArray) -> RealArray:
+        """One number for each pole, as one for each state."""
+        return np.concatenate([x, x[..., : self.pairs]], axis=-1)
+
+    def multiplier(self, z: ComplexArray) -> RealArray:
+        """The matrix M with M split(w) = split(z w)."""
+        matrix = np.diag(self.repeated(z.real))
+        first = np.arange(self.pairs)
+        second = first + len(self.poles)
+        matrix[second, first], matrix[first, second] = z.imag[first], -z.imag[first]
+        return matrix
+
+    def realize(self, by_frequency: bool = True) -> Realization:
+        """The real realization: block diagonal by rising frequency, or in the order of `split`."""
+        A, scale = self.multiplier(self.poles), self.repeated(np.sqrt(self.multiplicity))
+        B, C = (self.split(self.b) * scale).T, self.split(self.c.conj()) * scale
+        if not by_frequency:
+            return Realization(A, B, C, self.D)
+        rank = np.argsort(self.repeated(np.abs(self.poles)), kind="stable")
+        return Realization(A[np.ix_(rank, rank)], B[rank], C[:, rank], self.D)
+
+    def with_ports(self, system: Realization) -> "Modal":
+        """These poles with the B and C of a realization that is in the order of `split`."""
+        scale = np.sqrt(self.multiplicity)
+        return replace(
+            self, b=self.joined(system.B.T) / scale, c=self.joined(system.C).conj() / scale
+        )
+
+    def unpacked(self, step: RealArray) -> "Modal":
+        """A vector of parameters, arranged as this model's are."""
+        p, m = self.D.shape
+        rows = self.joined(step[: -p * m].reshape(p + m + 1, -1))
+        return Modal(rows[-1], rows[:p], rows[p:-1], step[-p * m :].reshape(p, m), self.pairs)
+
+    def moved(self, step: RealArray) -> "Modal":
+        d = self.unpacked(step)
+        return Modal(self.poles + d.poles, self.c + d.c, self.b + d.b, self.D + d.D, self.pairs)
+
+    def fractions(self, points: ComplexArray, derivatives: bool = False) -> ComplexArray:
+        """The functions that multiply `split(residues)`, (N, r), then those for a shift of λ."""
+        finite = np.isfinite(points)[:, None]
+        s = np.where(finite, points[:, None], 0)
+        own, mirrored = finite / (s - self.poles), finite / (s - self.poles[: self.pairs].conj())
+        terms = [(own, mirrored), (own * own, mirrored * mirrored)][: 1 + derivatives]
+        n = self.pairs
+        parts = [(x[:, :n] + y, x[:, n:], 1j * (x[:, :n] - y)) for x, y in terms]
+        return np.concatenate([column for part in parts for column in part], axis=1)

@@ -1,0 +1,76 @@
+"""Making a model take its pinned values: the feedthrough, the DC gain, or both."""
+
+import numpy as np
+
+from mor_fit.common.arrays import RealArray
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.target import Pin
+
+_MOST_NEWTON_STEPS = 50
+_MET = 1e-13
+
+
+def resolvent_at(A: RealArray, point: float) -> RealArray:
+    """(point I − A)⁻¹, which is zero at infinity."""
+    if np.isinf(point):
+        return np.zeros_like(A)
+    return np.linalg.inv(point * np.eye(len(A)) - A)
+
+
+def pinned(system: Realization, pins: tuple[Pin, ...]) -> Realization:
+    """The system with D set by the first pin, and B and C nudged to meet the second."""
+    if not pins:
+        return system
+    A, B, C, _ = system
+    first = resolvent_at(A, pins[0].point)
+    if len(pins) > 1:
+        middle = resolvent_at(A, pins[1].point) - first
+        wanted = pins[1].value - pins[0].value
+        B, C = _solve_product(B, C, middle, wanted)
+        if not _is_solved(B, C, middle, wanted, _MET):
+            B, C = _solve_product(*_reconnected(B, C, middle, wanted), middle, wanted)
+    return Realization(A, B, C, pins[0].value - C @ first @ B)
+
+
+def least_order(pins: tuple[Pin, ...]) -> int:
+    """Two values of a model with r states differ by a matrix of rank r at most."""
+    if len(pins) < 2:
+        return 0
+    sizes = np.linalg.svd(pins[1].value - pins[0].value, compute_uv=False)
+    return int(np.sum(sizes > 1e-12 * max(np.abs(pin.value).max() for pin in pins)))
+
+
+def _solve_product(
+    B: RealArray, C: RealArray, middle: RealArray, wanted: RealArray
+) -> tuple[RealArray, RealArray]:
+    """Newton's method, with steps of least norm, for C middle B = wanted."""
+    for _ in range(_MOST_NEWTON_STEPS):
+        if _is_solved(B, C, middle, wanted, 1e-15):
+            break
+        X, Y = middle @ B, C @ middle
+        gap = wanted - C @ X
+        (left, U), (right, V) = np.linalg.eigh(Y @ Y.T), np.linalg.eigh(X.T @ X)
+        sums = left[:, None] + right
+        sums[sums <= 1e-15 * sums.max()] = np.inf
+        multiplier = U @ (U.T @ gap @ V / sums) @ V.T
+        B, C = B + Y.T @ multiplier, C + multiplier @ X.T
+    return B, C
+
+
+def _is_solved(B: RealArray, C: RealArray, middle: RealArray, wanted: RealArray, to: float) -> bool:
+    X = middle @ B
+    return not np.abs(wanted - C @ X).max() > to * (np.abs(C) @ np.abs(X)).max()
+
+
+def _reconnected(
+    B: RealArray, C: RealArray, middle: RealArray, wanted: RealArray
+) -> tuple[RealArray, RealArray]:
+    """B and C with the least used directions of the state given to what is still missing.
+
+    Newton's method cannot start in a channel that has no state, as a decoupled plant's may have.
+    """
+    X = middle @ B
+    U, sizes, Vh = np.linalg.svd(wanted - C @ X)
+    count = min(len(B), int(np.sum(sizes > _MET * np.abs(wanted).max())))
+    idle = np.linalg.svd(np.hstack([X, C.T]))[0][:, ::-1][:, :count] * np.sqrt(sizes[:count])
+    return B + np.linalg.lstsq(middle, idle @ Vh[:count])[0], C + U[:, :count] @ idle.T

@@ -1,0 +1,110 @@
+"""Whatever a user gives as a system, checked and converted into a `Source`."""
+
+import os
+import re
+from concurrent.futures import Executor
+from typing import Any
+
+import control
+import numpy as np
+import xarray as xr
+
+from mor_fit.common.labels import default_labels, valid_labels, valid_name
+from mor_fit.common.progress import Progress
+from mor_fit.sources.arguments import common_timebase
+from mor_fit.sources.black_box import CallableSource
+from mor_fit.sources.descriptor import Descriptor, checked_matrices
+from mor_fit.sources.fixed import FixedSource
+from mor_fit.sources.labelled import RawResponse, from_dataarray
+from mor_fit.sources.models import ModelSource, TransferSource
+from mor_fit.sources.parallel import check_executor
+from mor_fit.sources.source import Source
+
+__all__ = ["Source", "as_source"]
+
+_GENERIC_NAME = re.compile(r"sys\[\d*\].*")  # python-control's, for a system that was given none
+
+
+def as_source(
+    source: Any,
+    *,
+    dt: Any = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+    argument: str = "source",
+) -> Source:
+    """`source` as a `Source`. One that already is keeps its cache.
+
+    `argument` is what error messages call it.
+    """
+    executor = check_executor(executor)
+    converted = _converted(source, dt, argument)
+    if executor is not None:
+        converted.executor = executor
+    if progress is not None:
+        converted.progress = progress
+    return converted
+
+
+def _converted(source: Any, dt: Any, argument: str) -> Source:
+    if isinstance(source, Source):
+        common_timebase(source.timebase.dt, dt, argument)
+        return source
+    if isinstance(source, control.StateSpace | Descriptor | control.TransferFunction):
+        model = _model(source, dt, argument)
+        model.any_timebase = source.dt is None and dt is None
+        return model
+    if isinstance(source, control.FrequencyResponseData | xr.DataArray):
+        raw = from_dataarray(source, argument) if isinstance(source, xr.DataArray) else _frd(source)
+        return FixedSource(raw, common_timebase(raw.dt, dt, argument), argument)
+    if callable(source) and not isinstance(source, control.InputOutputSystem | type):
+        return CallableSource(source, common_timebase(None, dt, argument), argument)
+    raise TypeError(
+        f"{argument} must be a control.StateSpace, TransferFunction or FrequencyResponseData, a "
+        f"mor_fit.Descriptor, an xarray.DataArray or a callable f(s), not "
+        f"{type(source).__name__}.{_cure(source)}"
+    )
+
+
+def _model(model: Any, dt: Any, argument: str) -> Source:
+    timebase = common_timebase(model.dt, dt, argument)
+    if isinstance(model, control.TransferFunction):
+        return TransferSource(model.num, model.den, timebase, argument, **_names(model))
+    E = model.E if isinstance(model, Descriptor) else None
+    matrices = checked_matrices(model.A, model.B, model.C, model.D, E, f"{argument}'s ")
+    return ModelSource(matrices, timebase, argument, **_names(model))
+
+
+def _frd(data: Any) -> RawResponse:
+    # Its own eval() pairs unsorted samples wrongly, so only the stored arrays are read.
+    return RawResponse(data.omega, np.moveaxis(data.frdata, -1, 0), dt=data.dt, **_names(data))
+
+
+def _names(system: Any) -> dict[str, Any]:
+    name = valid_name(system.name)
+    return {
+        "inputs": _signals(system, "input", system.ninputs, "u"),
+        "outputs": _signals(system, "output", system.noutputs, "y"),
+        "name": None if name is None or _GENERIC_NAME.fullmatch(name) else name,
+    }
+
+
+def _signals(system: Any, side: str, count: int, prefix: str) -> list[str]:
+    labels = getattr(system, f"{side}_labels")
+    if len(labels) != count:
+        # python-control has collapsed repeated labels, and knows only where the last one was.
+        known = {index: label for label, index in getattr(system, f"{side}_index", {}).items()}
+        labels = [known.get(i, label) for i, label in enumerate(default_labels(count, prefix))]
+    return valid_labels(labels, prefix)
+
+
+def _cure(source: Any) -> str:
+    if isinstance(source, str | os.PathLike):
+        return " Read a file with mor_fit.read_model or mor_fit.read_response."
+    if isinstance(source, xr.Dataset):
+        return " Choose one of its variables."
+    if isinstance(source, control.NonlinearIOSystem):
+        return " Linearize it first."
+    if isinstance(source, np.ndarray | tuple | list):
+        return " Give matrices to mor_fit.Descriptor, and samples to control.frd(values, omega)."
+    return " Give its .system." if hasattr(source, "system") else ""

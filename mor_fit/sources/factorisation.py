@@ -1,0 +1,167 @@
+"""LU factorisation of one matrix, dense or sparse, made safe against bad scaling."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from mor_fit.common.arrays import Array, RealArray
+
+EPS = float(np.finfo(float).eps)
+
+_EQUILIBRATION_SWEEPS = 3
+_EVEN_ENOUGH = 8  # the ratio of the largest row or column sum to the smallest
+_PIVOT_THRESHOLD = 0.01  # a diagonal entry this large, against its column, is kept as the pivot
+# Against SuperLU's defaults, a quarter faster on 1-D and 2-D meshes and no slower on 3-D ones.
+_SUPERNODES = {"panel_size": 6, "relax": 4}
+_SINGULAR_CONDITION = 0.02 / EPS
+_SUSPECT_GROWTH = 1e9
+_SMALL_RESIDUAL = 100 * EPS
+_MOST_REFINEMENTS = 6  # each gains up to 16 decades in the smallest states
+
+
+class Factorisation:
+    """The LU factors of a square matrix, after its rows and columns are evened out.
+
+    Raises `numpy.linalg.LinAlgError` if the matrix is exactly singular.
+    """
+
+    def __init__(self, matrix: Any) -> None:
+        sizes = _sizes(matrix)
+        sums = np.concatenate([sizes.sum(axis=0), sizes.sum(axis=1)])
+        if sums.max() < _EVEN_ENOUGH * sums.min():
+            self._columns = np.ones(matrix.shape[0])
+            self._rows = self._columns * 2 ** -np.round(np.log2(sums.max()))
+            self._matrix = matrix * self._rows[0]
+        else:
+            self._rows, self._columns = equilibration(sizes)
+            self._matrix = rescaled(matrix, self._rows, self._columns)
+        self._sparse = scipy.sparse.issparse(matrix)
+        self._lu: Any = _sparse_lu(self._matrix) if self._sparse else _dense_lu(self._matrix)
+        self.growth = 0.0  # of a solution over its right side, at most: a bound on the condition
+
+    def solve(self, right: Array, transposed: bool = False) -> Array:
+        """M⁻¹ `right`, or M⁻ᵀ `right`, refined where the pivots chosen for sparsity lost digits."""
+        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        matrix = self._matrix.T if transposed else self._matrix
+        right = before[:, None] * right
+        solution = self._substitute(right, transposed)
+        for _ in range(2):
+            residual, sizes = right - matrix @ solution, _column_peaks(solution)
+            if np.all(_column_peaks(residual) <= _SMALL_RESIDUAL * sizes):
+                break
+            solution += self._substitute(residual, transposed)
+        peaks = _column_peaks(right)
+        self.growth = np.max(sizes / np.where(peaks > 0, peaks, 1), initial=self.growth)
+        return after[:, None] * solution
+
+    def solve_by_entry(self, right: Array, transposed: bool = False) -> tuple[Array, Array]:
+        """The solution and its residual, refined until each equation holds to its own rounding.
+
+        `solve` judges all equations by the largest state, which can leave no digit in a state
+        that is many decades smaller, as in a stop band (R. D. Skeel, Math. Comp. 35, 1980).
+        """
+        before, after = (self._columns, self._rows) if transposed else (self._rows, self._columns)
+        matrix = self._matrix.T if transposed else self._matrix
+        right, sizes = before[:, None] * right, abs(matrix)
+        solution = self._substitute(right, transposed)
+        residual = right - matrix @ solution
+        for _ in range(_MOST_REFINEMENTS):
+            if np.all(np.abs(residual) <= 4 * EPS * (sizes @ np.abs(solution) + np.abs(right))):
+                break
+            solution += self._substitute(residual, transposed)
+            residual = right - matrix @ solution
+        return after[:, None] * solution, residual / before[:, None]
+
+    @property
+    def suspect(self) -> bool:
+        """Whether a solution was so large that `singular` is worth asking."""
+        return not self.growth <= _SUSPECT_GROWTH
+
+    @cached_property
+    def singular(self) -> bool:
+        """Whether rounding the entries could make the matrix singular, however it is scaled.
+
+        Near such a matrix the solutions x and y, of M and of Mᵀ, turn into its null vectors, and
+        |y|ᵀ|M||x| / |yᵀMx| is the condition of the eigenvalue that vanishes.
+        """
+        start = np.random.default_rng(0).uniform(0.5, 1.5, (self._matrix.shape[0], 1))
+        y = self._substitute(start, transposed=True)
+        x = self._substitute(np.sign(y).conj(), transposed=False)
+        weights = np.abs(y) / np.abs(y).sum()
+        return not np.vdot(weights, abs(self._matrix) @ np.abs(x)) < _SINGULAR_CONDITION
+
+    def _substitute(self, right: Array, transposed: bool) -> Array:
+        if self._sparse:
+            return self._lu.solve(right, trans="T" if transposed else "N")
+        return scipy.linalg.lu_solve(self._lu, right, trans=int(transposed), check_finite=False)
+
+
+def equilibration(sizes: Any, sweeps: int = _EQUILIBRATION_SWEEPS) -> tuple[RealArray, RealArray]:
+    """Powers of two for rows and columns that bring the sums of `sizes` near one (Sinkhorn)."""
+    rows = columns = _reciprocal(np.sqrt(sizes @ np.ones(sizes.shape[1])))
+    for _ in range(sweeps):
+        columns = _reciprocal(sizes.T @ rows)
+        rows = _reciprocal(sizes @ columns)
+    return np.exp2(np.round(np.log2(rows))), np.exp2(np.round(np.log2(columns)))
+
+
+def rescaled(matrix: Any, rows: RealArray, columns: RealArray) -> Any:
+    """diag(`rows`) · `matrix` · diag(`columns`), dense or sparse as `matrix` is."""
+    if not scipy.sparse.issparse(matrix):
+        return rows[:, None] * matrix * columns
+    matrix = matrix.tocsc(copy=True)
+    matrix.data *= rows[matrix.indices] * np.repeat(columns, np.diff(matrix.indptr))
+    return matrix
+
+
+def _sizes(matrix: Any) -> Any:
+    """The entries' magnitudes, sharing the indices of a sparse matrix."""
+    if not scipy.sparse.issparse(matrix):
+        return np.abs(matrix)
+    return type(matrix)((np.abs(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def _reciprocal(sums: RealArray) -> RealArray:
+    return 1 / np.where(sums > 0, sums, 1)
+
+
+def _column_peaks(block: Array) -> RealArray:
+    return np.abs(block, order="F").max(axis=0)
+
+
+def _dense_lu(matrix: Array) -> tuple[Array, Array]:
+    (getrf,) = scipy.linalg.get_lapack_funcs(("getrf",), (matrix,))
+    factors, pivots, info = getrf(matrix)
+    if info:
+        raise np.linalg.LinAlgError("The matrix is singular.")
+    return factors, pivots
+
+
+def _sparse_lu(matrix: Any) -> Any:
+    try:
+        return scipy.sparse.linalg.splu(matrix, **_SUPERNODES, **_ordering(matrix))
+    except RuntimeError as error:
+        if "singular" not in str(error):
+            raise
+        raise np.linalg.LinAlgError("The matrix is singular.") from None
+
+
+def _ordering(matrix: Any) -> dict[str, Any]:
+    """SuperLU's options for `matrix`, whose rows sum to about one.
+
+    Minimum degree on Mᵀ + M halves the fill of a finite-element matrix, but only while the pivots
+    stay on the diagonal, and it takes quadratic time on a dense row. COLAMD allows any pivots.
+    """
+    strong_diagonal = np.abs(matrix.diagonal()).min() >= _PIVOT_THRESHOLD
+    longest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices, minlength=1).max())
+    if not strong_diagonal or longest > 10 * np.sqrt(matrix.shape[0]):
+        return {"permc_spec": "COLAMD"}
+    return {
+        "permc_spec": "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": _PIVOT_THRESHOLD,
+        "options": {"SymmetricMode": True},
+    }

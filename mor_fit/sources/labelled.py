@@ -1,0 +1,98 @@
+"""Responses as labelled arrays, in both directions."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from mor_fit.common import limits
+from mor_fit.common.arrays import Array
+from mor_fit.common.labels import default_labels, valid_labels
+from mor_fit.sources.samples import Samples
+
+_DIMENSIONS = ("output", "input", "omega")
+_HERTZ = ("hz", "khz", "mhz", "ghz", "hertz")
+# netCDF has no booleans, so dt=True is written as a period of 1 with this attribute beside it.
+_NO_PERIOD = "dt_unspecified"
+
+
+class RawResponse(NamedTuple):
+    """Fixed samples as they were given, with `values` shaped (N, p, m)."""
+
+    omega: Array
+    values: Array
+    inputs: list[str]
+    outputs: list[str]
+    dt: Any
+    name: object
+
+
+def to_dataarray(
+    samples: Samples,
+    *,
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    dt: float | bool | None,
+    name: str | None = None,
+) -> xr.DataArray:
+    """`samples` over (output, input, omega). With ``dt=None`` the array carries no timebase."""
+    omega = ("omega", np.array(samples.omega), {"units": "rad/s", "long_name": "frequency"})
+    return xr.DataArray(
+        samples.values.transpose(1, 2, 0).copy(),
+        dims=_DIMENSIONS,
+        coords={"output": list(outputs), "input": list(inputs), "omega": omega},
+        attrs=timebase_attrs(dt),
+        name=name,
+    )
+
+
+def timebase_attrs(dt: float | bool | None) -> dict[str, Any]:
+    """The attributes that record `dt`, in a form that netCDF can hold."""
+    if dt is None:
+        return {}
+    return {"dt": 1.0, _NO_PERIOD: 1} if dt is True else {"dt": float(dt) or 0}
+
+
+def from_dataarray(array: xr.DataArray, argument: str) -> RawResponse:
+    """The contents of a DataArray whose dimensions are `omega` and any of `output` and `input`."""
+    _check_layout(array, argument)
+    count, p, m = (array.sizes.get(dimension, 1) for dimension in ("omega", "output", "input"))
+    limits.check_values(count, p * m, argument)
+    values = array.variable.transpose("omega", "output", "input", missing_dims="ignore").values
+    dt = array.attrs.get("dt")
+    return RawResponse(
+        array["omega"].values,
+        values.reshape(count, p, m),
+        _labels(array, "input", "u"),
+        _labels(array, "output", "y"),
+        True if array.attrs.get(_NO_PERIOD) and dt == 1 else dt,
+        array.name,
+    )
+
+
+def _check_layout(array: xr.DataArray, argument: str) -> None:
+    if "omega" not in array.dims or not set(array.dims) <= set(_DIMENSIONS):
+        raise ValueError(
+            f"{argument} has dimensions {array.dims}, but needs 'output', 'input' and 'omega' in "
+            "any order, or 'omega' alone. Use .rename() or .sel()."
+        )
+    if "omega" not in array.coords:
+        raise ValueError(
+            f"{argument} has no 'omega' coordinate. Give the frequencies in rad/s with "
+            ".assign_coords(omega=...)."
+        )
+    units = str(array["omega"].attrs.get("units", ""))
+    if units.strip().lower() in _HERTZ:
+        raise ValueError(
+            f"{argument}'s omega has units of {units}, but must be in rad/s. Multiply hertz by "
+            "2 pi and change the attribute."
+        )
+
+
+def _labels(array: xr.DataArray, dimension: str, prefix: str) -> list[str]:
+    count = array.sizes.get(dimension, 1)
+    names = np.atleast_1d(array[dimension].values) if dimension in array.coords else np.empty(0)
+    if names.dtype.kind in "OSTU" and names.shape == (count,):
+        return valid_labels(names, prefix)
+    return default_labels(count, prefix)

@@ -1,0 +1,286 @@
+"""Models as sources: state space, descriptor, and transfer function."""
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mor_fit.common import limits
+from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.threads import one_blas_thread
+from mor_fit.lti.split import Split, minimal_realization, split_unstable
+from mor_fit.lti.state_space import Realization, Resolvent
+from mor_fit.lti.timebase import Timebase
+from mor_fit.sources import polynomials, probes
+from mor_fit.sources.parallel import Batches
+from mor_fit.sources.pencil import Pencil, densified
+from mor_fit.sources.sharp_poles import SharpPoles
+from mor_fit.sources.source import Source
+from mor_fit.sources.standard_form import THREADED_STATES, StandardForm, standard_form
+from mor_fit.sources.transfer import transfer_form
+
+# How many direct solves cost as much as finding and diagonalising the standard form.
+_DENSE_SOLVES = 8
+_DESCRIPTOR_SOLVES = 100
+_SPARSE_SOLVES = 2_000
+_SLOW_TO_DIAGONALISE = 500  # states, above which that takes longer than a sparse reduction does
+_SINGULAR_SHIFT = 1e-7  # of the fastest rate: rounding scatters a double pole at 0 less far
+# Poles this far inside the stable region, as a share of ‖A‖, need no closer look. The share is
+# wider where A has no well-conditioned eigenvectors, since its poles then move more.
+_PLAINLY_STABLE = {True: 1e-9, False: 1e-5}
+# Converting a state-space model to a transfer matrix leaves its entries with common poles that
+# differ by about this much.
+_SHARED_POLE_NOISE = 1e-8
+
+
+class ModelSource(Source):
+    """A model given by matrices, evaluated by direct solves or from its factored standard form.
+
+    That form is found when it is first asked for, or when it is the cheaper way to the answer.
+    """
+
+    def __init__(
+        self, matrices: tuple[Any, ...], timebase: Timebase, argument: str, **names: Any
+    ) -> None:
+        super().__init__(timebase, argument, **names)
+        self._matrices = matrices
+        A, _, _, self._D, E = matrices
+        self._states = A.shape[0]
+        self._standard = self._known_regular = E is None
+        sparse = any(scipy.sparse.issparse(matrix) for matrix in (A, E))
+        self._large = sparse and self._states > limits.LARGE_SPARSE_STATES
+        dense_solves = _DENSE_SOLVES if self._standard else _DESCRIPTOR_SOLVES
+        self._solves_worth_a_form = _SPARSE_SOLVES if sparse else dense_solves
+
+    @property
+    def kind(self) -> str:
+        return "sparse" if self._form is None else "dense"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._D.shape
+
+    @property
+    def dense(self) -> Realization | None:
+        return None if self._form is None else self._form.proper
+
+    @property
+    def polynomial(self) -> RealArray | None:
+        return None if self._form is None else self._form.polynomial
+
+    @property
+    def feedthrough(self) -> RealArray | None:
+        if self._form is not None:
+            return None if self._form.improper else self._form.proper.D
+        return self._D if self._mass_probe[0] else None
+
+    @cached_property
+    def improper(self) -> bool:
+        if self._form is not None:
+            return self._form.improper
+        nonsingular, fastest = self._mass_probe
+        with one_blas_thread(), np.errstate(all="ignore"):
+            return not nonsingular and probes.grows_without_bound(self._pencil, fastest)
+
+    def estimate_band(self) -> tuple[float, float]:
+        return self._band
+
+    def evaluate_as_given(self, omega: RealArray) -> tuple[ComplexArray, RealArray]:
+        return self._as_given(self.timebase.points(np.asarray(omega, float)))
+
+    def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        return self._pencil.response_and_rounding(points)
+
+    def for_reduction(self) -> Source:
+        sparse = scipy.sparse.issparse(self._matrices[0])
+        if (
+            self._large
+            or not sparse
+            or self._states <= _SLOW_TO_DIAGONALISE
+            or "_form" in vars(self)
+        ):
+            return self
+        if self.timebase.discrete or not probes.is_dissipative(self._pencil):
+            return self
+        twin = copy.copy(self)
+        twin._large = twin.known_stable = True
+        return twin
+
+    @cached_property
+    def _pencil(self) -> Pencil:
+        return Pencil.of(*self._matrices)
+
+    @cached_property
+    def _batches(self) -> Batches:
+        return Batches(self._pencil.sweep, self.argument)
+
+    @cached_property
+    def _form(self) -> StandardForm | None:
+        if self._large:
+            return None
+        if self._standard or not self._states:
+            return StandardForm(Realization(*map(densified, self._matrices[:4])))
+        self._check_regular()
+        return standard_form(self._pencil, self.timebase)
+
+    @cached_property
+    def resolvent(self) -> Resolvent | None:
+        return None if self._form is None else self._form.resolvent
+
+    @cached_property
+    def split(self) -> Split:
+        assert self.dense is not None
+        assert self.resolvent is not None
+        poles, discrete = self.resolvent.poles, self.timebase.discrete
+        size = max(np.abs(self.resolvent.system.A).sum(axis=0).max(initial=0), discrete)
+        depths = 1 - np.abs(poles) if discrete else -poles.real
+        if np.all(depths > _PLAINLY_STABLE[self.resolvent.diagonal] * size):
+            return Split.all_stable(self.dense, poles)
+        with one_blas_thread(self.dense.order < THREADED_STATES):
+            return split_unstable(self.dense, self._as_given, discrete=discrete)
+
+    @cached_property
+    def poles(self) -> ComplexArray | None:
+        if self.resolvent is None:
+            return None
+        poles, discrete = self.resolvent.poles, self.timebase.discrete
+        # The factored poles are accurate beside the fastest one only.
+        sizes = np.abs(poles - discrete)
+        slow = sizes < _PLAINLY_STABLE[self.resolvent.diagonal] * sizes.max(initial=discrete)
+        return self.split.poles if slow.any() else poles
+
+    def _compute(self, omega: RealArray) -> ComplexArray:
+        points = self.timebase.points(omega)
+        worthwhile = self.evaluations + len(omega) > self._solves_worth_a_form
+        if (worthwhile or "_form" in vars(self) or not self._states) and self._form is not None:
+            return self._from_form(self._form, points)
+        if not self._large:
+            self._check_regular()
+        values = np.array(self._batches.run(points, self.executor, self._report))
+        if np.isnan(values[omega > 0]).any():
+            self._check_regular()
+        return values
+
+    def _from_form(self, form: StandardForm, points: ComplexArray) -> ComplexArray:
+        values = form(points)
+        if not self._standard and self._states:
+            if form.proper.order < self._states:
+                values += self._sharp_poles.correction(points)
+            # Converting loses the depths of a stop band, and moves poles off 0 and ±1.
+            lost = (np.abs(values).max(axis=(1, 2)) < form.floor) | (points.imag == 0)
+            values[lost] = self._pencil(points[lost])
+        return values
+
+    @cached_property
+    def _sharp_poles(self) -> SharpPoles:
+        assert self._form is not None
+        return SharpPoles(self._form, self._pencil, self.timebase.discrete)
+
+    def _check_regular(self) -> None:
+        if not self._known_regular:
+            self._pencil.check_regular(self.argument)
+        self._known_regular = True
+
+    @cached_property
+    def _mass_probe(self) -> tuple[bool, float]:
+        """Whether E is nonsingular, and the fastest rate: both from one factorisation, or none."""
+        with one_blas_thread(), np.errstate(all="ignore"):
+            solver = probes.mass_solver(self._pencil)
+            return solver is not None, probes.fastest_rate(self._pencil, solver)
+
+    @cached_property
+    def _band(self) -> tuple[float, float]:
+        if self.poles is not None:
+            return self._band_of(self.poles)
+        fastest = self.timebase.top if self.timebase.discrete else self._mass_probe[1]
+        with one_blas_thread(), np.errstate(all="ignore"):
+            poles = self._slowest_poles(1.0 if self.timebase.discrete else fastest)
+        slowest = self._band_of(poles)[0] if poles.size else 1e-3 * fastest
+        return slowest, max(slowest, fastest)
+
+    def _slowest_poles(self, fastest: float) -> ComplexArray:
+        """The poles near DC, but not at it. Their factorisation gives the DC gain as well."""
+        dc = shift = float(self.timebase.discrete)
+        factors = self._pencil.factorise(dc)
+        if 0 not in self._omega:
+            self._remember(np.zeros(1), self._pencil.response(dc, factors)[None])
+        if factors is None or factors.singular:
+            shift = dc + _SINGULAR_SHIFT * fastest
+            factors = self._pencil.factorise(shift)
+        if factors is None or factors.singular:
+            self._check_regular()
+        if factors is None:
+            return np.empty(0, complex)
+        poles = probes.poles_near(self._pencil, shift, factors)
+        return poles[np.abs(poles - dc) > shift - dc]
+
+    def _band_of(self, poles: ComplexArray) -> tuple[float, float]:
+        top = self.timebase.top
+        if self.timebase.discrete:
+            with np.errstate(divide="ignore"):
+                poles = np.abs(np.log(poles)) / float(self.timebase.dt)
+        rates = np.minimum(np.abs(poles), top)
+        rates = rates[rates > 0]
+        if not rates.size:
+            rates = np.array([top if self.timebase.discrete else 1.0])
+        return float(rates.min()), float(rates.max())
+
+
+class TransferSource(ModelSource):
+    """A matrix of ratios of polynomials.
+
+    It is evaluated from those. `dense` is the minimal realization of their companion forms, so that
+    a pole shared by entries is not a hidden mode.
+    """
+
+    def __init__(
+        self, numerators: Any, denominators: Any, timebase: Timebase, argument: str, **names: Any
+    ) -> None:
+        self._form: StandardForm = transfer_form(
+            numerators, denominators, timebase.discrete, argument
+        )
+        super().__init__((*self._form.proper, None), timebase, argument, **names)
+        self._polynomials = numerators, denominators
+
+    def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        return polynomials.response_and_rounding(*self._polynomials, points)
+
+    @property
+    def dense(self) -> Realization:
+        return self._minimal[0]
+
+    @cached_property
+    def split(self) -> Split:
+        split = super().split
+        return replace(split, scatter=max(split.scatter, self._minimal[1]))
+
+    @cached_property
+    def _minimal(self) -> tuple[Realization, float]:
+        noise = 0.0 if self.shape == (1, 1) else _SHARED_POLE_NOISE
+        discrete = self.timebase.discrete
+        with one_blas_thread():
+            return minimal_realization(
+                self._form.proper, self._as_given, discrete=discrete, noise=noise
+            )
+
+    @cached_property
+    def slowest_zero(self) -> float:
+        entries = (entry for row in self._polynomials[0] for entry in row)
+        zeros = np.concatenate([np.roots(np.real(entry)) for entry in entries]).astype(complex)
+        return np.inf if self.timebase.discrete else np.abs(zeros[zeros != 0]).min(initial=np.inf)
+
+    def _compute(self, omega: RealArray) -> ComplexArray:
+        points = self.timebase.points(omega)
+        values = self._as_given(points)[0]
+        # At DC the companion form knows what the coefficients only come near to: an integrator,
+        # or a factor that both polynomials have.
+        if omega[0] == 0:
+            values[0] = self._form(points[:1])[0]
+        return values
+
+    @cached_property
+    def resolvent(self) -> Resolvent:
+        return self._form.resolvent if self.dense is self._form.proper else Resolvent(self.dense)

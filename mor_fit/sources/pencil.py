@@ -1,0 +1,243 @@
+"""A model's response by direct solves: one factorisation of sE − A a point."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from mor_fit.common import limits
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.threads import one_blas_thread
+from mor_fit.sources.factorisation import EPS, Factorisation, rescaled
+from mor_fit.sources.products import AccurateProduct
+
+_SPARSE_STATES = 60  # below this, or above that share of nonzeros, dense factors are faster
+_SPARSE_SHARE = 0.15
+_SOLUTION_ENTRIES = 2**22
+_THREADED_STATES = 1_000
+_NO_DIGITS = 0.02
+_GROWTH_WORTH_REFINING = 1e3
+_CORRECTIONS = 3
+
+
+@dataclass(frozen=True)
+class Pencil:
+    """C (sE − A)⁻¹ B + D, with A and E both dense or both sparse. No E means the identity."""
+
+    A: Any
+    B: Any
+    C: Any
+    D: RealArray
+    E: Any = None
+
+    @classmethod
+    def of(cls, A: Any, B: Any, C: Any, D: RealArray, E: Any = None) -> "Pencil":
+        """The pencil of any mixture of matrices, stored as it is fastest to factorise."""
+        n = A.shape[0]
+        nonzeros = sum(_count_nonzero(matrix) for matrix in (A, E) if matrix is not None)
+        sparse = n > _SPARSE_STATES and nonzeros < _SPARSE_SHARE * n * n
+        store = scipy.sparse.csc_array if sparse else densified
+        return cls(store(A), store(B), store(C), D, None if E is None else store(E))
+
+    @property
+    def states(self) -> int:
+        return int(self.A.shape[0])
+
+    @property
+    def sparse(self) -> bool:
+        return bool(scipy.sparse.issparse(self.A))
+
+    @property
+    def mass(self) -> Any:
+        """E, or the identity that stands for it."""
+        if self.E is not None:
+            return self.E
+        n = self.states
+        return scipy.sparse.eye_array(n, format="csc") if self.sparse else np.eye(n)
+
+    @cached_property
+    def plainly_nonsingular_mass(self) -> bool:
+        """Whether E is absent, or strictly diagonally dominant."""
+        if self.E is None:
+            return True
+        sums = abs(self.E) @ np.ones(self.states)
+        return bool(np.all(2 * np.abs(self.E.diagonal()) > (1 + 1e-8) * sums))
+
+    @property
+    def typical_rate(self) -> float:
+        """A size of s at which A and sE are comparable."""
+        return float(abs(self.A).max() or 1) / float(abs(self.mass).max() or 1)
+
+    def with_states_scaled(self, scales: RealArray) -> "Pencil":
+        """The same model in the states x / `scales`."""
+        ones = np.ones(self.states)
+        A, E = (rescaled(matrix, ones, scales) for matrix in (self.A, self.mass))
+        return Pencil(A, self.B, rescaled(self.C, np.ones(self.C.shape[0]), scales), self.D, E)
+
+    def factorise(self, point: complex) -> Factorisation | None:
+        """The factors of sE − A, real at a real point, or None if that is exactly singular."""
+        try:
+            return Factorisation((point if point.imag else point.real) * self.mass - self.A)
+        except np.linalg.LinAlgError:
+            return None
+
+    def __call__(self, points: ComplexArray) -> ComplexArray:
+        """The response at `points`, shaped (N, p, m), and NaN at a pole."""
+        return np.array(list(self.sweep(points))).reshape(len(points), *self.D.shape)
+
+    def sweep(self, points: ComplexArray) -> Iterator[ComplexArray]:
+        """The response at each of `points` in turn."""
+        for point in points:
+            # SuperLU gains nothing from threads, and workers would fight over the cores.
+            single = self.sparse or self.states < _THREADED_STATES
+            with one_blas_thread(single), np.errstate(all="ignore"):
+                value = self.response(point, self.factorise(point))
+            yield value
+
+    def response(self, point: complex, factors: Factorisation | None) -> ComplexArray:
+        """The response at `point` from the factors there, solving for the fewer of B and Cᵀ."""
+        if factors is None:
+            return np.full(self.D.shape, np.nan, complex)
+        transposed = self.D.shape[0] < self.D.shape[1]
+        left, right = (self.B.T, self.C.T) if transposed else (self.C, self.B)
+        width = max(1, _SOLUTION_ENTRIES // self.states)
+        blocks = (right[:, start : start + width] for start in range(0, right.shape[1], width))
+        value = np.hstack([left @ self._solve(point, factors, b, transposed) for b in blocks])
+        value = (value.T if transposed else value) + self.D.astype(complex)
+        # Rounding hides the poles that grids hit, above all those at 0 and ±1. A matrix that is
+        # singular in a part that the ports do not touch, such as a floating node, does no harm.
+        if (factors.suspect or not point.imag) and factors.singular:
+            noise = self._response_and_noise(point, factors)[1]
+            if not noise.max() <= _NO_DIGITS * np.abs(value).max():
+                return self.response(point, None)
+        return value if np.isfinite(value).all() else self.response(point, None)
+
+    def _solve(self, point: complex, factors: Factorisation, right: Any, transposed: bool) -> Array:
+        """The states. Merely forming sE − A loses digits where E is dense and ill-conditioned."""
+        right = densified(right)
+        states = factors.solve(right, transposed)
+        if self.plainly_nonsingular_mass or self.states > limits.LARGE_SPARSE_STATES:
+            return states
+        if not factors.growth > _GROWTH_WORTH_REFINING or factors.suspect:
+            return states
+        return self._corrected(point, factors, right, states, transposed)
+
+    def refined_response(self, point: complex) -> ComplexArray:
+        """The response so near a pole that one solve leaves few digits, and NaN at a pole."""
+        right = densified(self.B)
+        with one_blas_thread(), np.errstate(all="ignore"):
+            factors = self.factorise(point)
+            if factors is None:
+                return self.response(point, None)
+            states = factors.solve(right)
+            for _ in range(_CORRECTIONS):
+                states = self._corrected(point, factors, right, states, False)
+            return self.C @ states + self.D
+
+    def _corrected(
+        self, point: complex, factors: Factorisation, right: Array, states: Array, transposed: bool
+    ) -> Array:
+        """One step of iterative refinement, with a residual of extra precision."""
+        times_mass, times_A = self._transposed_products if transposed else self._products
+        shift = point if point.imag else point.real
+        residual = right - (shift * times_mass(states) - times_A(states))
+        return states + factors.solve(residual, transposed)
+
+    def standard_residual(self, points: ComplexArray, states: ComplexArray) -> ComplexArray:
+        """E⁻¹ (B + A x − s E x) for states shaped (n, m, N), without the rounding of E⁻¹A."""
+        flat = states.reshape(self.states, -1)
+        mass_part, rate_part = (times(flat).reshape(states.shape) for times in self._products)
+        residual = densified(self.B)[:, :, None] + rate_part - points * mass_part
+        solved = self._mass_factors.solve(
+            np.ascontiguousarray(residual).reshape(flat.shape).view(float)
+        )
+        return np.ascontiguousarray(solved).view(complex).reshape(states.shape)
+
+    @cached_property
+    def _mass_factors(self) -> Factorisation:
+        return Factorisation(self.E)
+
+    @cached_property
+    def _products(self) -> tuple[AccurateProduct, AccurateProduct]:
+        return AccurateProduct(self.E), AccurateProduct(self.A)
+
+    @cached_property
+    def _transposed_products(self) -> tuple[AccurateProduct, AccurateProduct]:
+        return AccurateProduct(self.E.T), AccurateProduct(self.A.T)
+
+    def response_and_noise(self, point: complex) -> tuple[ComplexArray, RealArray]:
+        """The response, and how far rounding the matrices' entries can move each entry of it."""
+        factors = self.factorise(point)
+        if factors is None:
+            return self.response(point, None), np.full(self.D.shape, np.inf)
+        return self._response_and_noise(point, factors)
+
+    def _response_and_noise(self, point: complex, factors: Factorisation) -> tuple[Array, Array]:
+        x = factors.solve(densified(self.B))
+        y = factors.solve(densified(self.C.T), transposed=True)
+        sizes = abs(point) * (abs(self.mass) @ np.abs(x)) + abs(self.A) @ np.abs(x)
+        return self.C @ x + self.D, EPS * (np.abs(y).T @ sizes + np.abs(self.D))
+
+    def response_and_rounding(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        """The response by refined solves, and the likely error of each entry: (N, p, m) each.
+
+        That error is what rounding the matrices' entries causes, plus any that the solve has left.
+        At a pole the value is NaN and the error infinite.
+        """
+        values = np.zeros((len(points), *self.D.shape), complex) + self.D
+        rounding = np.zeros(values.shape)
+        single = self.sparse or self.states < _THREADED_STATES
+        with one_blas_thread(single), np.errstate(all="ignore"):
+            for k, point in enumerate(points if self.states else []):
+                values[k], rounding[k] = self._refined_with_rounding(point)
+            lost = ~np.isfinite(values + rounding).all(axis=(1, 2))
+        values[lost], rounding[lost] = np.nan, np.inf
+        return values, rounding
+
+    def _refined_with_rounding(self, point: complex) -> tuple[Array | float, Array | float]:
+        factors = self.factorise(point)
+        if factors is None:
+            return np.nan, np.inf
+        B, C = densified(self.B), densified(self.C)
+        (x, residual), (y, _) = factors.solve_by_entry(B), factors.solve_by_entry(C.T, True)
+        terms = abs(point) * (abs(self.mass) @ np.abs(x)) + abs(self.A) @ np.abs(x) + np.abs(B)
+        rounding = _product_in_squares(y.T, EPS * terms + np.abs(residual))
+        return C @ x + self.D, rounding + EPS * (_product_in_squares(C, x) + np.abs(self.D))
+
+    def check_regular(self, argument: str) -> None:
+        """Refuse a pencil that is singular at every point, judging by a few arbitrary ones."""
+        if self.plainly_nonsingular_mass:
+            return
+        for decades in (0, -4, 4, -8):
+            with np.errstate(all="ignore"):
+                factors = self.factorise((0.6 + 0.7j) * self.typical_rate * 10.0**decades)
+                if factors is not None and not factors.singular:
+                    return
+        raise ValueError(
+            f"{argument} has no transfer function: sE - A is singular at every s. Look for a "
+            "state that no equation fixes, such as a floating node, or for a repeated equation."
+        )
+
+
+def densified(matrix: Any) -> Array:
+    """`matrix` as an ndarray."""
+    return matrix.toarray() if scipy.sparse.issparse(matrix) else matrix
+
+
+def _product_in_squares(left: Array, right: Array) -> RealArray:
+    """The matrix product with its terms added in squares, as independent errors add."""
+    left, right = np.abs(left), np.abs(right)
+    # Sharing each term evenly between its two factors keeps the squares from overflowing.
+    shares = np.sqrt(left.max(axis=0)), np.sqrt(right.max(axis=1))
+    both = (shares[0] > 0) & (shares[1] > 0)
+    even = shares[1][both] / shares[0][both]
+    left, right = left[:, both] * even, right[both] / even[:, None]
+    unit = left.max(initial=0) or 1.0
+    return np.sqrt((left / unit) ** 2 @ (right / unit) ** 2) * unit * unit
+
+
+def _count_nonzero(matrix: Any) -> int:
+    return int(matrix.nnz if scipy.sparse.issparse(matrix) else np.count_nonzero(matrix))

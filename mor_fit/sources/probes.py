@@ -1,0 +1,111 @@
+"""What a few factorisations tell of a model too large to diagonalise."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mor_fit.common.arrays import Array, ComplexArray
+from mor_fit.sources.factorisation import EPS, Factorisation, equilibration, rescaled
+from mor_fit.sources.pencil import Pencil, densified
+
+Operator = Callable[[Array], Array]
+
+_ARNOLDI_STEPS = 8
+_POWER_STEPS = 12
+_BEYOND_FASTEST = 1e6
+_DEFINITE = 1e-10  # of the diagonal: a margin that rounding cannot give a singular matrix
+
+
+def mass_solver(pencil: Pencil) -> Operator | None:
+    """Something close enough to E⁻¹ to size the poles by, or None if E is singular."""
+    mass = pencil.mass
+    if pencil.plainly_nonsingular_mass:
+        return lambda x: x / mass.diagonal()[:, None]
+    if not (abs(mass) @ np.ones(pencil.states)).all():
+        return None
+    try:
+        factors = Factorisation(mass)
+    except np.linalg.LinAlgError:
+        return None
+    return None if factors.singular else factors.solve
+
+
+def is_dissipative(pencil: Pencil) -> bool:
+    """Whether E = Eᵀ > 0 and A + Aᵀ < 0, so that xᵀEx always falls, as in heat conduction."""
+    A, E = densified(pencil.A), densified(pencil.mass)
+    if not np.allclose(E, E.T, rtol=100 * EPS, atol=0):
+        return False
+    try:
+        for matrix in (E, -A - A.T):
+            np.linalg.cholesky(matrix - _DEFINITE * np.diag(np.diag(matrix)))
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def fastest_rate(pencil: Pencil, solve_mass: Operator | None) -> float:
+    """About the size of the largest finite pole."""
+    if solve_mass is None:
+        return _largest_row_ratio(pencil)
+    # The growth over many steps is the spectral radius, however the states are scaled.
+    x = np.random.default_rng(0).standard_normal((pencil.states, 1))
+    growth = []
+    for _ in range(_POWER_STEPS):
+        x = solve_mass(pencil.A @ x)
+        size = np.abs(x).max()
+        if size == 0:
+            return 1.0
+        growth.append(np.log(size))
+        x /= size
+    return float(np.exp(np.mean(growth[_POWER_STEPS // 2 :])))
+
+
+def _largest_row_ratio(pencil: Pencil) -> float:
+    """The fastest time constant of any one equation, for want of E⁻¹."""
+    A, E = abs(pencil.A), abs(pencil.mass)
+    if not (A.max() and E.max()):
+        return 1.0
+    scale = equilibration(A / A.max() + E / E.max())
+    stiffness, mass = (rescaled(matrix, *scale) @ np.ones(pencil.states) for matrix in (A, E))
+    dynamic = mass > EPS * mass.max()
+    return float((stiffness[dynamic] / mass[dynamic]).max() or A.max() / E.max())
+
+
+def poles_near(pencil: Pencil, shift: float, factors: Factorisation) -> ComplexArray:
+    """Estimates of the poles nearest `shift` that the inputs reach, from the factors there."""
+    mass = pencil.mass
+    mixture = np.random.default_rng(0).uniform(0.5, 1.5, (pencil.B.shape[1], 1))
+    # The second solve leaves little of the algebraic states and of the fast ones.
+    start = factors.solve(mass @ factors.solve(pencil.B @ mixture))
+    inverses = _ritz_values(lambda x: factors.solve(mass @ x), start)
+    return shift - 1 / inverses[np.abs(inverses) > EPS * np.abs(inverses).max(initial=0)]
+
+
+def _ritz_values(operator: Operator, start: Array) -> ComplexArray:
+    basis, images, vector = np.empty((len(start), 0)), np.empty((len(start), 0)), start
+    for _ in range(_ARNOLDI_STEPS):
+        size = np.linalg.norm(vector)
+        for _ in range(2):
+            vector = vector - basis @ (basis.T @ vector)
+        if not np.linalg.norm(vector) > 1e3 * EPS * size:
+            break
+        basis = np.hstack([basis, vector / np.linalg.norm(vector)])
+        vector = operator(basis[:, -1:])
+        images = np.hstack([images, vector])
+    return np.linalg.eigvals(basis.T @ images).astype(complex)
+
+
+def grows_without_bound(pencil: Pencil, fastest: float) -> bool:
+    """Whether some entry still rises like a power of s, far beyond the fastest pole."""
+    point = _BEYOND_FASTEST * fastest
+    factors = pencil.factorise(point)
+    if factors is None or factors.singular:
+        return False
+    mixture = np.random.default_rng(0).uniform(0.5, 1.5, (pencil.B.shape[1], 1))
+    states = factors.solve(densified(pencil.B @ mixture))
+    value = pencil.C @ states
+    slope = -point * (pencil.C @ factors.solve(pencil.mass @ states))
+    significant = np.abs(value) > 1e-8 * (
+        abs(pencil.C) @ np.full_like(states, np.abs(states).max())
+    )
+    return bool(np.any(significant & (slope * np.sign(value) > 0.5 * np.abs(value))))

@@ -1,0 +1,106 @@
+"""The one sample type used inside the package, and the way into it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from mor_fit.common import limits
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.exceptions import warn
+from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.arguments import below_nyquist, frequency_vector, numeric_array
+
+SAME_FREQUENCY = 1e-14  # relative: two grids that differ by rounding alone
+_GROSS_DISAGREEMENT = 0.1  # of a repeated sample from the mean, relative to that mean
+_NOISE_FLOOR = 1e-2  # of the peak: repeats below it may differ by noise alone
+_ON_POLE = 1e6  # times every other sample
+_FEWEST_TO_JUDGE = 8
+
+
+@dataclass(frozen=True)
+class Samples:
+    """A response, frequency first.
+
+    `omega` is (N,) in rad/s, ascending, distinct and not negative. `values` is (N, p, m), finite.
+    """
+
+    omega: RealArray
+    values: ComplexArray
+
+
+def clean_samples(omega: Any, values: Any, timebase: Timebase, argument: str) -> Samples:
+    """Samples in any order, (N, p, m) or (N,), made into `Samples`.
+
+    Negative frequencies are folded by conjugation, repeats are averaged, and samples that are not
+    finite are left out with a warning.
+    """
+    omega = frequency_vector(omega, f"{argument}'s omega")
+    values = _response_array(values, len(omega), argument)
+    omega = below_nyquist(omega, timebase, argument)
+    usable = np.flatnonzero(_finite_rows(values, argument))
+    rows = usable[np.argsort(np.abs(omega[usable]), kind="stable")]
+    omega, values = omega[rows], values[rows].astype(complex, copy=False)
+    values[omega < 0] = values[omega < 0].conj()
+    samples = _averaged(np.abs(omega), values, argument)
+    if not starts_on_pole(samples.omega, samples.values):
+        return samples
+    warn(
+        f"The sample of {argument} at 0 rad/s dwarfs all others, as an integrator's does when "
+        "rounding keeps it finite. It was left out."
+    )
+    return Samples(samples.omega[1:], samples.values[1:])
+
+
+def starts_on_pole(omega: RealArray, values: ComplexArray) -> bool:
+    """Whether the first sample is at 0, and infinite but for rounding."""
+    if len(omega) < _FEWEST_TO_JUDGE or omega[0] != 0:
+        return False
+    return bool(np.abs(values[0]).max() > _ON_POLE * np.abs(values[1:]).max() > 0)
+
+
+def _response_array(values: Any, count: int, argument: str) -> Array:
+    array = numeric_array(values, argument)
+    if array.shape == (count,):
+        return array[:, None, None]
+    if array.ndim != 3 or len(array) != count or array.size == 0:
+        raise ValueError(
+            f"{argument} has {count} frequencies but values of shape {array.shape}. Give one "
+            "value, or one matrix of outputs by inputs, for each frequency."
+        )
+    limits.check_values(count, array[0].size, argument)
+    return array
+
+
+def _finite_rows(values: Array, argument: str) -> Array:
+    finite = np.asarray(np.isfinite(values).all(axis=(1, 2)))
+    if not finite.any():
+        raise ValueError(
+            f"{argument} has no usable samples: all {len(finite)} hold NaN or Inf. If one channel "
+            "is missing throughout, leave that channel out."
+        )
+    if not finite.all():
+        warn(
+            f"{np.count_nonzero(~finite)} of the {len(finite)} samples of {argument} hold NaN or "
+            "Inf, and were left out."
+        )
+    return finite
+
+
+def _averaged(omega: RealArray, values: ComplexArray, argument: str) -> Samples:
+    starts = np.flatnonzero(np.diff(omega, prepend=-np.inf) > SAME_FREQUENCY * omega)
+    if len(starts) == len(omega):
+        return Samples(omega, values)
+    counts = np.diff(starts, append=len(omega))
+    means = np.add.reduceat(values, starts) / counts[:, None, None]
+    deviations = np.abs(values - np.repeat(means, counts, axis=0)).max(axis=(1, 2))
+    sizes = np.abs(means).max(axis=(1, 2))
+    allowed = _GROSS_DISAGREEMENT * np.maximum(sizes, _NOISE_FLOOR * sizes.max())
+    clashes = omega[starts][np.maximum.reduceat(deviations, starts) > allowed]
+    if clashes.size:
+        warn(
+            f"Repeated samples of {argument} disagree grossly at {clashes.size} of its "
+            f"frequencies, first at {clashes[0]:.6g} rad/s, and were averaged. Check for mixed "
+            "runs; a sample at -omega counts as the conjugate of one at omega."
+        )
+    return Samples(omega[starts], means)

@@ -1,0 +1,225 @@
+import multiprocessing
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from mor_fit.sources.conversion import as_source
+from tests.sources.systems import rod
+
+MODEL = rod(3_000, [5, 9], [2, 40])
+OMEGA = np.append(0, np.geomspace(1, 1e6, 39))
+
+
+def lag(s):
+    return 1 / (s + 1)
+
+
+def failing(s):
+    raise OSError("licence server down")
+
+
+class Recording(ThreadPoolExecutor):
+    def __init__(self, workers):
+        super().__init__(workers)
+        self.sizes = []
+
+    def submit(self, function, sweep, points, stop):
+        self.sizes.append(len(points))
+        return super().submit(function, sweep, points, stop)
+
+
+@pytest.fixture(scope="module")
+def processes():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+        yield executor
+
+
+@pytest.fixture(scope="module")
+def client():
+    distributed = pytest.importorskip("distributed")
+    with (
+        distributed.LocalCluster(
+            n_workers=2,
+            threads_per_worker=1,
+            host="127.0.0.1",
+            dashboard_address=None,
+            scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+        ) as cluster,
+        distributed.Client(cluster, set_as_default=False) as client,
+    ):
+        yield client
+
+
+@pytest.fixture(params=["threads", "processes", "dask"])
+def executor(request):
+    if request.param == "threads":
+        with ThreadPoolExecutor(3) as threads:
+            yield threads
+    elif request.param == "processes":
+        yield request.getfixturevalue("processes")
+    else:
+        yield request.getfixturevalue("client").get_executor()
+
+
+@pytest.mark.parametrize("system", [MODEL, lag])
+def test_the_result_equals_the_serial_one(system, executor):
+    found = as_source(system, executor=executor).evaluate(OMEGA)
+    assert np.array_equal(found, as_source(system).evaluate(OMEGA))
+
+
+def test_a_workers_failure_names_the_frequency(executor):
+    with pytest.raises(ValueError, match=r"raised OSError at 7 rad/s.*licence server down"):
+        as_source(failing, executor=executor).evaluate([7])
+
+
+@pytest.mark.parametrize(("count", "sizes"), [(1, [1]), (4, [2, 2]), (7, [4, 3]), (8, [4, 4])])
+def test_a_few_frequencies_are_shared_evenly(count, sizes):
+    with Recording(2) as executor:
+        as_source(MODEL, executor=executor).evaluate(OMEGA[:count])
+    assert executor.sizes == sizes
+
+
+def test_cheap_frequencies_go_in_a_few_large_batches():
+    with Recording(2) as executor:
+        as_source(lag, executor=executor).evaluate(np.arange(200))
+    assert sum(executor.sizes) == 200
+    assert len(executor.sizes) <= 8
+
+
+def test_an_executor_that_does_not_tell_its_size_has_all_its_workers_used():
+    workers = (os.cpu_count() or 1) + 5
+    everyone = threading.Barrier(workers, timeout=20)
+
+    def gathering(s):
+        everyone.wait()
+        return lag(s)
+
+    class Opaque(Executor):
+        def submit(self, *arguments):
+            return pool.submit(*arguments)
+
+    omega = np.arange(2.0 * workers)
+    with ThreadPoolExecutor(workers) as pool:
+        found = as_source(gathering, executor=Opaque()).evaluate(omega)
+    np.testing.assert_allclose(found.ravel(), lag(1j * omega))
+
+
+@pytest.mark.filterwarnings("error:Sending large graph")
+def test_dask_does_not_warn_of_a_large_model_and_keeps_its_setting(client):
+    config, key = (
+        pytest.importorskip("dask.config"),
+        "distributed.admin.large-graph-warning-threshold",
+    )
+    with config.set({key: "1kB"}):
+        as_source(MODEL, executor=client.get_executor()).evaluate(OMEGA[:2])
+        assert config.get(key) == "1kB"
+
+
+def test_an_unpicklable_callable_is_explained(processes, client):
+    lock = threading.Lock()
+    for executor in (processes, client.get_executor()):
+        with pytest.raises(TypeError, match=r"source cannot be pickled.*ThreadPoolExecutor"):
+            as_source(lambda s: lock and s, executor=executor).evaluate(OMEGA)
+
+
+def test_things_that_are_not_executors(client):
+    with pytest.raises(TypeError, match=r"client\.get_executor\(\)"):
+        as_source(lag, executor=client)
+    for thing in (4, ThreadPoolExecutor):
+        with pytest.raises(TypeError, match="executor must be"):
+            as_source(lag, executor=thing)
+
+
+def test_a_sparse_model_survives_a_worker_that_is_killed(client):
+    client.wait_for_workers(2)
+    before = set(client.run(os.getpid).values())
+    victims = [min(before)]
+
+    class Killer:
+        def update(self, evaluations=0, **_):
+            if victims and 0 < evaluations < len(OMEGA):
+                os.kill(victims.pop(), getattr(signal, "SIGKILL", signal.SIGTERM))
+
+    found = as_source(MODEL, executor=client.get_executor(), progress=Killer()).evaluate(OMEGA)
+    assert not victims
+    assert np.array_equal(found, as_source(MODEL).evaluate(OMEGA))
+
+
+def test_the_matrices_travel_once_with_each_batch():
+    class Weighing(Recording):
+        sent = 0
+
+        def submit(self, *arguments):
+            self.sent += len(pickle.dumps(arguments[:3]))
+            return super().submit(*arguments)
+
+    with Weighing(2) as executor:
+        as_source(MODEL, executor=executor).evaluate(OMEGA)
+    assert len(executor.sizes) <= len(OMEGA) / 2
+    assert executor.sent < 1.5 * len(executor.sizes) * len(pickle.dumps(MODEL))
+
+
+def test_an_interrupt_cancels_what_has_not_started():
+    class Stalled:
+        _max_workers = 2
+        futures = ()
+
+        def submit(self, *_):
+            self.futures += (Future(),)
+            return self.futures[-1]
+
+    class Impatient:
+        def update(self, **_):
+            raise KeyboardInterrupt
+
+    executor = Stalled()
+    with pytest.raises(KeyboardInterrupt):
+        as_source(lag, executor=executor, progress=Impatient()).evaluate(OMEGA)
+    assert [future.cancelled() for future in executor.futures] == [True, True]
+
+
+@pytest.fixture
+def interruptible():
+    """A process that a shell starts in the background ignores Ctrl-C."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, inherited)
+
+
+@pytest.mark.usefixtures("interruptible")
+@pytest.mark.parametrize("threads", [False, True])
+def test_ctrl_c_stops_the_evaluations_and_leaves_the_source_usable(threads):
+    calls = []
+
+    def slow(s):
+        calls.append(s)
+        if s == 0:
+            signal.raise_signal(signal.SIGINT)
+        time.sleep(0.02)
+        return lag(s)
+
+    with ThreadPoolExecutor(2) as executor:
+        source = as_source(slow, executor=executor if threads else None)
+        with pytest.raises(KeyboardInterrupt):
+            source.evaluate(np.arange(1_000))
+    assert len(calls) < 100
+    source.executor = None
+    assert source.evaluate([1]).item() == lag(1j)
+
+
+def test_dask_and_tqdm_are_not_imported_until_they_are_used():
+    code = (
+        "import sys; sys.modules.update(dask=None, distributed=None, tqdm=None)\n"
+        "from concurrent.futures import ThreadPoolExecutor\n"
+        "from mor_fit.sources.conversion import as_source\n"
+        "print(as_source(abs, executor=ThreadPoolExecutor(2)).evaluate([2]).item())"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "(2+0j)"

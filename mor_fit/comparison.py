@@ -7,13 +7,11 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mor_fit.common.arrays import ComplexArray, RealArray
-from mor_fit.common.gains import largest_gain, ratio
+from mor_fit.common.arrays import ComplexArray, RealArray, largest_gain, ratio
 from mor_fit.common.progress import Progress
 from mor_fit.lti import peaks
 from mor_fit.sources.arguments import check_band
-from mor_fit.sources.conversion import Source
-from mor_fit.sources.counterparts import as_counterpart, as_leader, check_shape
+from mor_fit.sources.conversion import Source, as_counterpart, as_leader, check_shape
 from mor_fit.sources.labelled import timebase_attrs
 from mor_fit.sources.response import samples_at, survey
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 from mor_fit import compare, frequency_response, reduce
-from mor_fit.common.gains import largest_gain
+from mor_fit.common.arrays import largest_gain
 from mor_fit.comparison import response_dataset
 
 s = control.tf("s")

@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mor_fit.common.arrays import ComplexArray, RealArray
-from mor_fit.common.gains import ratio
+from mor_fit.common.arrays import ComplexArray, RealArray, ratio
 from mor_fit.common.progress import Progress
 from mor_fit.exceptions import warn
 from mor_fit.loop import frequencies, nu_gap, verification
@@ -27,8 +26,7 @@ from mor_fit.loop.systems import (
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.lti import peaks
 from mor_fit.sources.arguments import check_band, check_omega
-from mor_fit.sources.conversion import Source
-from mor_fit.sources.counterparts import as_leader, check_shape, system_of
+from mor_fit.sources.conversion import Source, as_leader, check_shape, system_of
 from mor_fit.sources.response import samples_at, survey
 
 # A model's pole this far below every sample cannot be told from an integrator by those samples.

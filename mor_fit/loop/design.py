@@ -23,8 +23,7 @@ from mor_fit.loop.systems import (
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.reduction import reduce
 from mor_fit.result import Reduction
-from mor_fit.sources.conversion import as_source
-from mor_fit.sources.counterparts import check_shape, system_of
+from mor_fit.sources.conversion import as_source, check_shape, system_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray
-from mor_fit.common.gains import largest_gain, ratio
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain, ratio
 from mor_fit.loop.nu_gap import (
     ACCURACY,
     LARGEST_PHASE_STEP,

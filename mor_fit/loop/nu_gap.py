@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray
-from mor_fit.common.gains import largest_gain
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.loop import stability
 from mor_fit.loop.systems import System
 from mor_fit.lti import peaks

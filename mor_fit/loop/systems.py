@@ -12,8 +12,7 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.feedback import ROUNDING, Poles, clearance, poles_of
 from mor_fit.lti.state_space import Realization
 from mor_fit.pipeline.plant import list_poles
-from mor_fit.sources.conversion import Source
-from mor_fit.sources.counterparts import as_counterpart, system_of
+from mor_fit.sources.conversion import Source, as_counterpart, system_of
 from mor_fit.sources.descriptor import Descriptor, checked_matrices
 
 # A zero cancels an unstable pole, and a realization has that pole, if it is nearer than this

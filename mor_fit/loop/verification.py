@@ -9,8 +9,7 @@ from collections.abc import Iterator
 import control
 import numpy as np
 
-from mor_fit.common.arrays import ComplexArray, RealArray
-from mor_fit.common.gains import ratio
+from mor_fit.common.arrays import ComplexArray, RealArray, ratio
 from mor_fit.exceptions import muted
 from mor_fit.loop.nu_gap import Comparison, ReducedLoop, chordal_distance, margin_of
 from mor_fit.loop.systems import System

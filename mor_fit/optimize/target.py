@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray
-from mor_fit.common.gains import largest_gain
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.optimize.weighting import Weighting
 

@@ -4,8 +4,7 @@ from typing import Protocol
 
 import numpy as np
 
-from mor_fit.common.arrays import ComplexArray, RealArray
-from mor_fit.common.gains import largest_gain
+from mor_fit.common.arrays import ComplexArray, RealArray, largest_gain
 from mor_fit.lti import grids
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.target import Target

@@ -8,8 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray
-from mor_fit.common.gains import largest_gain
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.target import ROUNDING, Target
 from mor_fit.pipeline.problem import Problem

@@ -8,8 +8,7 @@ import control
 import numpy as np
 import xarray as xr
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray
-from mor_fit.common.gains import largest_gain
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.weighting import Weighting
 from mor_fit.sources.arguments import numeric_array

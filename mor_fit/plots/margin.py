@@ -6,7 +6,7 @@ import control
 import numpy as np
 import xarray as xr
 
-from mor_fit.common.gains import ratio
+from mor_fit.common.arrays import ratio
 from mor_fit.plots import curves
 from mor_fit.plots.canvas import Canvas, Units, set_frequency_axis, set_gain_axis, set_grid, style
 

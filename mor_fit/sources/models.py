@@ -1,7 +1,6 @@
-"""Models as sources: state space, descriptor, and transfer function."""
+"""A model given by matrices, in state-space or descriptor form, as a source."""
 
 import copy
-from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -11,16 +10,14 @@ import scipy.sparse
 from mor_fit.common import limits
 from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.common.threads import one_blas_thread
-from mor_fit.lti.split import Split, minimal_realization, split_unstable
+from mor_fit.lti.split import Split, split_unstable
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase
-from mor_fit.sources import polynomials, probes
+from mor_fit.sources import probes
 from mor_fit.sources.parallel import Batches
 from mor_fit.sources.pencil import Pencil, densified
-from mor_fit.sources.sharp_poles import SharpPoles
 from mor_fit.sources.source import Source
-from mor_fit.sources.standard_form import THREADED_STATES, StandardForm, standard_form
-from mor_fit.sources.transfer import transfer_form
+from mor_fit.sources.standard_form import THREADED_STATES, SharpPoles, StandardForm, standard_form
 
 # How many direct solves cost as much as finding and diagonalising the standard form.
 _DENSE_SOLVES = 8
@@ -31,9 +28,6 @@ _SINGULAR_SHIFT = 1e-7  # of the fastest rate: rounding scatters a double pole a
 # Poles this far inside the stable region, as a share of ‖A‖, need no closer look. The share is
 # wider where A has no well-conditioned eigenvectors, since its poles then move more.
 _PLAINLY_STABLE = {True: 1e-9, False: 1e-5}
-# Converting a state-space model to a transfer matrix leaves its entries with common poles that
-# differ by about this much.
-_SHARED_POLE_NOISE = 1e-8
 
 
 class ModelSource(Source):
@@ -227,60 +221,3 @@ class ModelSource(Source):
         if not rates.size:
             rates = np.array([top if self.timebase.discrete else 1.0])
         return float(rates.min()), float(rates.max())
-
-
-class TransferSource(ModelSource):
-    """A matrix of ratios of polynomials.
-
-    It is evaluated from those. `dense` is the minimal realization of their companion forms, so that
-    a pole shared by entries is not a hidden mode.
-    """
-
-    def __init__(
-        self, numerators: Any, denominators: Any, timebase: Timebase, argument: str, **names: Any
-    ) -> None:
-        self._form: StandardForm = transfer_form(
-            numerators, denominators, timebase.discrete, argument
-        )
-        super().__init__((*self._form.proper, None), timebase, argument, **names)
-        self._polynomials = numerators, denominators
-
-    def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
-        return polynomials.response_and_rounding(*self._polynomials, points)
-
-    @property
-    def dense(self) -> Realization:
-        return self._minimal[0]
-
-    @cached_property
-    def split(self) -> Split:
-        split = super().split
-        return replace(split, scatter=max(split.scatter, self._minimal[1]))
-
-    @cached_property
-    def _minimal(self) -> tuple[Realization, float]:
-        noise = 0.0 if self.shape == (1, 1) else _SHARED_POLE_NOISE
-        discrete = self.timebase.discrete
-        with one_blas_thread():
-            return minimal_realization(
-                self._form.proper, self._as_given, discrete=discrete, noise=noise
-            )
-
-    @cached_property
-    def slowest_zero(self) -> float:
-        entries = (entry for row in self._polynomials[0] for entry in row)
-        zeros = np.concatenate([np.roots(np.real(entry)) for entry in entries]).astype(complex)
-        return np.inf if self.timebase.discrete else np.abs(zeros[zeros != 0]).min(initial=np.inf)
-
-    def _compute(self, omega: RealArray) -> ComplexArray:
-        points = self.timebase.points(omega)
-        values = self._as_given(points)[0]
-        # At DC the companion form knows what the coefficients only come near to: an integrator,
-        # or a factor that both polynomials have.
-        if omega[0] == 0:
-            values[0] = self._form(points[:1])[0]
-        return values
-
-    @cached_property
-    def resolvent(self) -> Resolvent:
-        return self._form.resolvent if self.dense is self._form.proper else Resolvent(self.dense)

@@ -11,8 +11,7 @@ import scipy.sparse
 from mor_fit.common import limits
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.common.threads import one_blas_thread
-from mor_fit.sources.factorisation import EPS, Factorisation, rescaled
-from mor_fit.sources.products import AccurateProduct
+from mor_fit.sources.factorisation import EPS, AccurateProduct, Factorisation, rescaled
 
 _SPARSE_STATES = 60  # below this, or above that share of nonzeros, dense factors are faster
 _SPARSE_SHARE = 0.15

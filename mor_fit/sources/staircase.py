@@ -17,8 +17,7 @@ import scipy.linalg
 
 from mor_fit.common.arrays import Array, RealArray
 from mor_fit.lti.state_space import Realization
-from mor_fit.sources.factorisation import EPS, equilibration
-from mor_fit.sources.products import AccurateProduct
+from mor_fit.sources.factorisation import EPS, AccurateProduct, equilibration
 
 _TWINS = 2
 _MARGIN = 10  # an entry must exceed its twins' scatter this many times to count

@@ -24,6 +24,11 @@ _AGREEMENT = 1e-6  # at a point, against the response there
 _STOP_BAND_AGREEMENT = 1e-10  # failing that, against the peak
 _NOISE_MARGIN = 100  # over the estimate of a direct solve's own error
 
+_SHARP = 1e-4  # damping ratio
+_UNDAMPED = 1e-11  # a peak this narrow has no height to speak of
+_REACH = 0.05  # of its frequency: further from a pole, moving it changes nothing
+_MOST_SHIFT = 0.5  # of its damping: a larger one is not explained by this pole alone
+
 
 class StandardForm:
     """`proper` + Σ `polynomial`[k − 1] sᵏ, for k from 1."""
@@ -118,3 +123,41 @@ def _floor(form: StandardForm, pencil: Pencil, points: ComplexArray) -> float | 
 
 def _largest(values: Array) -> RealArray:
     return np.abs(values).max(axis=(1, 2))
+
+
+class SharpPoles:
+    """What to add to the response of `form`, which was converted from `pencil`.
+
+    A pole costs one factorisation, when the first point comes near it.
+    """
+
+    def __init__(self, form: StandardForm, pencil: Pencil, discrete: bool) -> None:
+        self._form, self._pencil = form, pencil
+        poles = form.resolvent.poles[form.resolvent.poles.imag > 0]
+        peaks = poles / np.abs(poles) if discrete else 1j * poles.imag
+        damping = np.abs(peaks - poles) / np.abs(poles)
+        sharp = (damping > _UNDAMPED) & (damping < _SHARP)
+        self._poles, self._peaks = poles[sharp], peaks[sharp]
+        self._mended: dict[complex, tuple[complex, ComplexArray]] = {}
+
+    def correction(self, points: ComplexArray) -> ComplexArray:
+        change = np.zeros((len(points), *self._pencil.D.shape), complex)
+        for pole, peak in zip(self._poles, self._peaks, strict=True):
+            near = np.abs(points - pole) < _REACH * abs(pole)
+            if near.any():
+                if pole not in self._mended:
+                    self._mended[pole] = self._shift_and_residue(pole, peak)
+                shift, residue = self._mended[pole]
+                gaps = points[near, None, None] - pole
+                change[near] += residue * (shift / (gaps * (gaps - shift)))
+        return change
+
+    def _shift_and_residue(self, pole: complex, peak: complex) -> tuple[complex, ComplexArray]:
+        gap = peak - pole
+        ahead, behind = self._form.resolvent(np.array([peak, pole - gap]))
+        residue = gap * (ahead - behind) / 2
+        misfit = self._pencil.refined_response(peak) - self._form(np.array([peak]))[0]
+        with np.errstate(all="ignore"):
+            excess = np.vdot(residue, misfit) / np.vdot(residue, residue)
+            shift = gap - 1 / (1 / gap + excess)
+        return (shift if abs(shift) < _MOST_SHIFT * abs(gap) else 0.0), residue

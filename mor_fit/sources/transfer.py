@@ -1,26 +1,42 @@
-"""Transfer matrices as state-space models. The coefficients are converted in exact arithmetic."""
+"""A transfer matrix as a source: evaluated from its polynomials, and realized exactly."""
 
+import decimal
+from collections.abc import Sequence
+from dataclasses import replace
 from fractions import Fraction
-from functools import reduce
+from functools import cached_property, reduce
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mor_fit.common import limits
-from mor_fit.common.arrays import Array, RealArray
-from mor_fit.lti.state_space import Realization
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.threads import one_blas_thread
+from mor_fit.lti.split import Split, minimal_realization
+from mor_fit.lti.state_space import Realization, Resolvent
+from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.descriptor import real_values
-from mor_fit.sources.polynomials import Polynomials
+from mor_fit.sources.factorisation import EPS
+from mor_fit.sources.models import ModelSource
 from mor_fit.sources.standard_form import StandardForm
 
+Polynomials = Sequence[Sequence[Array]]
 Exact = list[Fraction]  # a polynomial, highest power first
 
-_EPS = float(np.finfo(float).eps)
+# Converting a state-space model to a transfer matrix leaves its entries with common poles that
+# differ by about this much.
+_SHARED_POLE_NOISE = 1e-8
 # A root is put at z = 1 only if that changes the polynomial by less than this share at its next
 # root. A larger change would turn a slow pole into an integrator.
 _HARMLESS = 1e-3
 _HIGHEST_SHIFTED_DEGREE = 40  # above this, powers of z − 1 are useless at z = −1
+
+# Horner's rule in floats is used where it is sure to keep this relative accuracy.
+_FLOAT_ACCURACY = 1e-13
+# Elsewhere it runs in decimals, which never overflow. 60 digits survive any cancellation that
+# 16-digit coefficients can mean.
+_DECIMALS = decimal.Context(prec=60, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN, traps=[])
 
 
 class _Denominator(NamedTuple):
@@ -36,6 +52,63 @@ class _Denominator(NamedTuple):
 
 # For each input and each of its denominators, the numerators over it by output.
 Fractions = dict[tuple[int, _Denominator], dict[int, RealArray]]
+
+
+class TransferSource(ModelSource):
+    """A matrix of ratios of polynomials.
+
+    It is evaluated from those. `dense` is the minimal realization of their companion forms, so that
+    a pole shared by entries is not a hidden mode.
+    """
+
+    def __init__(
+        self, numerators: Any, denominators: Any, timebase: Timebase, argument: str, **names: Any
+    ) -> None:
+        self._form: StandardForm = transfer_form(
+            numerators, denominators, timebase.discrete, argument
+        )
+        super().__init__((*self._form.proper, None), timebase, argument, **names)
+        self._polynomials = numerators, denominators
+
+    def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
+        return response_and_rounding(*self._polynomials, points)
+
+    @property
+    def dense(self) -> Realization:
+        return self._minimal[0]
+
+    @cached_property
+    def split(self) -> Split:
+        split = super().split
+        return replace(split, scatter=max(split.scatter, self._minimal[1]))
+
+    @cached_property
+    def _minimal(self) -> tuple[Realization, float]:
+        noise = 0.0 if self.shape == (1, 1) else _SHARED_POLE_NOISE
+        discrete = self.timebase.discrete
+        with one_blas_thread():
+            return minimal_realization(
+                self._form.proper, self._as_given, discrete=discrete, noise=noise
+            )
+
+    @cached_property
+    def slowest_zero(self) -> float:
+        entries = (entry for row in self._polynomials[0] for entry in row)
+        zeros = np.concatenate([np.roots(np.real(entry)) for entry in entries]).astype(complex)
+        return np.inf if self.timebase.discrete else np.abs(zeros[zeros != 0]).min(initial=np.inf)
+
+    def _compute(self, omega: RealArray) -> ComplexArray:
+        points = self.timebase.points(omega)
+        values = self._as_given(points)[0]
+        # At DC the companion form knows what the coefficients only come near to: an integrator,
+        # or a factor that both polynomials have.
+        if omega[0] == 0:
+            values[0] = self._form(points[:1])[0]
+        return values
+
+    @cached_property
+    def resolvent(self) -> Resolvent:
+        return self._form.resolvent if self.dense is self._form.proper else Resolvent(self.dense)
 
 
 def transfer_form(
@@ -116,7 +189,7 @@ def _without_integrators(polynomial: Exact) -> tuple[Exact, int]:
     nodes = [1] * min(n + 1, _HIGHEST_SHIFTED_DEGREE)
     taylor = np.abs(np.array(_in_basis(polynomial, nodes), float))
     terms = np.array(_in_basis([abs(c) for c in polynomial], nodes), float)
-    for k in range(int(np.argmax(taylor > 2 * n * _EPS * terms)), 0, -1):
+    for k in range(int(np.argmax(taylor > 2 * n * EPS * terms)), 0, -1):
         with np.errstate(all="ignore"):
             ratios = (taylor[k] / taylor[k + 1 :]) ** (1 / np.arange(1, len(taylor) - k))
             next_root = np.fmin.reduce(ratios, initial=1)
@@ -143,7 +216,7 @@ def _best_node(polynomial: tuple[Fraction, ...]) -> int:
     w = np.expm1(1j * np.geomspace(1e-12, 3, 50))
     terms = np.array([np.full(len(w), np.abs(plain).sum()), np.polyval(np.abs(shifted), np.abs(w))])
     values = np.where(terms[0] < terms[1], np.polyval(plain, 1 + w), np.polyval(shifted, w))
-    sizes = np.maximum(np.abs(values), _EPS * terms.min(axis=0))
+    sizes = np.maximum(np.abs(values), EPS * terms.min(axis=0))
     return int(np.argmin((terms / sizes).max(axis=1)))
 
 
@@ -178,3 +251,58 @@ def _companions(fractions: Fractions, D: RealArray) -> Realization:
         C[list(remainders)] = [remainder[::-1] for remainder in remainders.values()]
         blocks.append(Realization(A + np.diag(nodes[::-1]), B, C, np.zeros_like(D)))
     return reduce(Realization.plus, blocks, Realization.static(D))
+
+
+def response_and_rounding(
+    numerators: Polynomials, denominators: Polynomials, points: ComplexArray
+) -> tuple[ComplexArray, RealArray]:
+    """The response at finite points, and how far rounding the coefficients moves each entry.
+
+    Both are shaped (N, p, m). The values are right to the last digits for the coefficients as they
+    stand, and NaN at a pole.
+    """
+    shape = len(points), len(numerators), len(numerators[0])
+    values, rounding = np.empty(shape, complex), np.empty(shape)
+    for i, j in np.ndindex(shape[1:]):
+        top, bottom = (np.real(part[i][j]).astype(float) for part in (numerators, denominators))
+        values[:, i, j], rounding[:, i, j] = _ratio(top, bottom, points)
+    return values, rounding
+
+
+def _ratio(top: RealArray, bottom: RealArray, points: ComplexArray) -> tuple[Array, Array]:
+    with np.errstate(all="ignore"):
+        values, rounding = _quotient(top, bottom, points.real, points.imag, np.abs(points))
+        again = ~(rounding < _FLOAT_ACCURACY * np.abs(values)) & top.any()
+        if again.any():
+            s = points[again]
+            with decimal.localcontext(_DECIMALS):
+                exact = map(_as_decimals, (top, bottom, s.real, s.imag, np.abs(s)))
+                values[again], rounding[again] = _quotient(*exact)
+    if not top.any():
+        return np.zeros(len(points)), np.zeros(len(points))
+    finite = np.isfinite(values)
+    return np.where(finite, values, np.nan), np.where(finite, rounding, np.inf)
+
+
+def _quotient(top: Array, bottom: Array, x: Array, y: Array, size: Array) -> tuple[Array, Array]:
+    """top / bottom at x + jy, and its rounding, in the arithmetic of the arguments."""
+    (a, b, top_terms), (c, d, bottom_terms) = (_horner(p, x, y, size) for p in (top, bottom))
+    larger = np.where(abs(c) > abs(d), abs(c), abs(d))
+    a, b, c, d, top_terms, bottom_terms = (
+        (part / larger).astype(float) for part in (a, b, c, d, top_terms, bottom_terms)
+    )
+    values = (a + 1j * b) / (c + 1j * d)
+    return values, EPS / 2 * (top_terms + np.abs(values) * bottom_terms) / np.hypot(c, d)
+
+
+def _horner(coefficients: Array, x: Array, y: Array, size: Array) -> tuple[Array, Array, Array]:
+    """The real and imaginary parts of the polynomial, and the sum of its terms' magnitudes."""
+    real = imaginary = terms = np.zeros_like(x)
+    for coefficient in coefficients:
+        real, imaginary = real * x - imaginary * y + coefficient, real * y + imaginary * x
+        terms = terms * size + abs(coefficient)
+    return real, imaginary, terms
+
+
+def _as_decimals(values: RealArray) -> Array:
+    return np.array([decimal.Decimal.from_float(value) for value in values.tolist()], object)

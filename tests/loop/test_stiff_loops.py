@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from mor_fit import Descriptor, FitWarning, check_loop, reduce
-from mor_fit.sources.models import TransferSource
+from mor_fit.sources.transfer import TransferSource
 
 s = control.tf("s")
 FORMS = ("transfer function", "state space", "descriptor")

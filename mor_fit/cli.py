@@ -22,11 +22,15 @@ from mor_fit import summary
 from mor_fit.cli_flags import build_parser
 from mor_fit.common.labels import encodable
 from mor_fit.comparison import compare
-from mor_fit.files import matrix_market, read_source
-from mor_fit.files.atomic import check_destination, replacing
-from mor_fit.files.errors import listed
-from mor_fit.files.readers import as_path
-from mor_fit.files.writers import check_save_path
+from mor_fit.files import (
+    as_path,
+    check_destination,
+    check_save_path,
+    companions,
+    listed,
+    read_source,
+    replacing,
+)
 from mor_fit.reduction import reduce
 from mor_fit.result import Reduction
 from mor_fit.sources.descriptor import Descriptor
@@ -109,7 +113,7 @@ def _check_destinations(flags: Namespace) -> None:
     """Refuse, before any work, to write where that would fail or destroy an input."""
     weight = None if flags.weight in _NAMED_WEIGHTS else flags.weight
     named = [as_path(name) for name in (flags.file, flags.loop, weight) if name is not None]
-    inputs = [file for path in named for file in (path, *matrix_market.companions(path))]
+    inputs = [file for path in named for file in (path, *companions(path))]
     for flag in "output", "plot":
         if (name := getattr(flags, flag, None)) is None:
             continue

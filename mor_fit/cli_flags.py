@@ -6,7 +6,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from mor_fit.files.table.cells import POINT, Quantity
+from mor_fit.files.quantities import POINT, Quantity
 from mor_fit.pipeline.methods import METHODS
 
 _SWITCH = argparse.BooleanOptionalAction

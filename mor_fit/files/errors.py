@@ -9,7 +9,7 @@ from mor_fit.common.limits import LimitError
 from mor_fit.exceptions import FitWarning
 
 _QUOTED_LENGTH = 60
-_LISTED = 12
+MOST_LISTED = 12
 
 
 class FileError(ValueError):
@@ -46,5 +46,5 @@ def quoted(text: object) -> str:
 def listed(names: Iterable[object]) -> str:
     """The first few of `names`, quoted."""
     names = list(names)
-    shown = ", ".join(quoted(name) for name in names[:_LISTED]) or "nothing"
-    return shown + (f" and {len(names) - _LISTED} more" if len(names) > _LISTED else "")
+    shown = ", ".join(quoted(name) for name in names[:MOST_LISTED]) or "nothing"
+    return shown + (f" and {len(names) - MOST_LISTED} more" if len(names) > MOST_LISTED else "")

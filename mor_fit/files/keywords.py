@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from mor_fit.files.errors import FileError, quoted
-from mor_fit.files.units import Measure, Unit, given_units
+from mor_fit.files.errors import MOST_LISTED, FileError, quoted
+from mor_fit.files.quantities import Measure, Unit, given_units
 
-_LISTED = 12
+KEYWORD_NAMES = ("units", "columns", "decimal", "select")
 
 
 @dataclass(frozen=True)
@@ -53,8 +53,8 @@ class Keywords:
         matches = [] if select is None else _matches(titles, select)
         if len(matches) == 1:
             return matches[0]
-        menu = ", ".join(f"{k}: {quoted(title)}" for k, title in enumerate(titles[:_LISTED], 1))
-        more = ", ..." * (len(titles) > _LISTED)
+        menu = ", ".join(f"{k}: {quoted(title)}" for k, title in enumerate(titles[:MOST_LISTED], 1))
+        more = ", ..." * (len(titles) > MOST_LISTED)
         cause = "it holds" if select is None else f"select={select!r} is not one of its"
         raise FileError(
             f"{cause} {len(titles)} {noun}{'s' * (len(titles) > 1)} ({menu}{more}). Choose one by "

@@ -8,11 +8,11 @@ import numpy as np
 from mor_fit.common.arrays import Array
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.keywords import Keywords
+from mor_fit.files.quantities import RADIANS_A_SECOND
 from mor_fit.files.table import run_response
 from mor_fit.files.table.headings import Heading, parse_heading
 from mor_fit.files.table.runs import Column, Run
 from mor_fit.files.table.scales import Scales
-from mor_fit.files.units import RADIANS_A_SECOND
 from mor_fit.files.variables import (
     Variables,
     find_scope,

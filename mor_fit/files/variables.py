@@ -1,4 +1,4 @@
-"""The named arrays of a .mat, .npz or Matrix Market file, loaded only when asked for."""
+"""The named arrays of a file, loaded only when asked for, and the checks of those in HDF5."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -6,14 +6,16 @@ from typing import Any, Literal, TypeAlias
 
 import numpy as np
 
+from mor_fit.common import limits
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
 
 Kind: TypeAlias = Literal["array", "struct", "object"]
 
-SAMPLE_TIMES = ("Ts", "dt", "ts", "TS")
+SAMPLE_TIMES = ("Ts", "dt", "ts", "TS")  # names of the sampling period, in order of precedence
+HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
-_STRUCT_DEPTH = 4
+_STRUCT_DEPTH = 4  # levels of inner structs that are searched; collections of models use two
 _EXPORTS = (
     "For a model, run [A,B,C,D,E,Ts] = dssdata(sys); save('model.mat','A','B','C','D','E','Ts'). "
     "For an frd, run [H,w,Ts] = frdata(chgFreqUnit(sys,'rad/s')); "
@@ -123,3 +125,24 @@ def chosen_dt(stored: float | bool | None, given: float | bool | None) -> float 
     if stored is not None and stored is not True and stored != given:
         warn(f"dt={given} replaces the file's sample time, {stored}; nothing is resampled.")
     return given
+
+
+def hdf5_members(group: Any) -> dict[str, Any]:
+    """An HDF5 group's own members. A link could lead to any other file, and is refused."""
+    import h5py
+
+    for name in group:
+        if not isinstance(group.get(name, getlink=True), h5py.HardLink):
+            raise FileError(f"{quoted(name)} is a link. Save the data in the file itself.")
+    return dict(group.items())
+
+
+def check_hdf5_dataset(dataset: Any, name: str) -> int:
+    """Refuse a dataset that is too large or lies in another file, and give its size in bytes."""
+    if dataset.external or dataset.is_virtual:
+        raise FileError(f"{quoted(name)} is stored in another file. Save the data in this one.")
+    limits.check_array(tuple(dataset.shape or ()), quoted(name))
+    limits.check_array(tuple(dataset.chunks or ()), f"a chunk of {quoted(name)}")
+    size = (dataset.size or 0) * dataset.dtype.itemsize
+    limits.check_bytes(size, quoted(name))
+    return int(size)

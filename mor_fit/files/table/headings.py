@@ -7,7 +7,7 @@ from functools import lru_cache
 from itertools import pairwise
 from typing import Any, Literal, TypeAlias
 
-from mor_fit.files.units import (
+from mor_fit.files.quantities import (
     DECIBELS,
     DEGREES,
     LINEAR,

@@ -7,9 +7,8 @@ from itertools import pairwise, zip_longest
 from typing import NamedTuple
 
 from mor_fit.common import limits
-from mor_fit.files.table.cells import Cell, is_number
+from mor_fit.files.quantities import Cell, is_number, normalised
 from mor_fit.files.table.headings import is_unit, parse_heading
-from mor_fit.files.units import normalised
 
 _HEADER_REACH = 8  # lines of text above the data in which to look for a header
 _MOST_ROWS_ACROSS = 1024

@@ -11,10 +11,9 @@ from mor_fit.common import limits
 from mor_fit.common.arrays import Array, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
-from mor_fit.files.table.cells import Cell, Quantity, is_number
+from mor_fit.files.quantities import Cell, Quantity, Unit, is_number
 from mor_fit.files.table.headings import Heading, parse_heading, parse_headings
 from mor_fit.files.table.layout import Row, Table
-from mor_fit.files.units import Unit
 
 _OVERLOAD = (9.9e37, 9.91e37)  # what SCPI instruments write for infinity and for no reading
 _SHORTEST_SWEEP = 3

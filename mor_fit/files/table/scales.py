@@ -12,8 +12,7 @@ from mor_fit.common.arrays import RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.keywords import Keywords
-from mor_fit.files.table.runs import Column, Run
-from mor_fit.files.units import (
+from mor_fit.files.quantities import (
     DECIBELS,
     DEGREES,
     HERTZ,
@@ -23,6 +22,7 @@ from mor_fit.files.units import (
     normalised,
     parse_unit,
 )
+from mor_fit.files.table.runs import Column, Run
 
 _SETTING_WORDS = {"frequency": "freq", "magnitude": "mag|gain", "phase": "phase"}
 _LARGEST_EXPONENT = 15  # no sweep reaches 1e15, so larger values are not logarithms

@@ -9,10 +9,10 @@ import numpy as np
 from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
+from mor_fit.files.quantities import LINEAR, peak_factor
 from mor_fit.files.table.headings import Heading
 from mor_fit.files.table.runs import Column
 from mor_fit.files.table.scales import Scales
-from mor_fit.files.units import LINEAR, peak_factor
 
 _ROUNDED = 0.02  # two forms of one trace, each printed to a few digits, agree this well
 _REPEATED = 1e-6

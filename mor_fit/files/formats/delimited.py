@@ -3,12 +3,20 @@
 import csv
 import re
 from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
 
 from mor_fit.common import limits
+from mor_fit.files.disk import read_rows
 from mor_fit.files.errors import FileError
-from mor_fit.files.table.cells import COMMA, POINT, Cell, Numbers, is_number, numbers_of
+from mor_fit.files.keywords import Keywords
+from mor_fit.files.quantities import COMMA, POINT, Cell, Numbers, given_units, is_number, numbers_of
+from mor_fit.files.table import table_response
 from mor_fit.files.table.layout import Row, Table, find_tables
+from mor_fit.sources.labelled import RawResponse
 
+# Loudspeaker tools write these three columns, often with no header.
+_CUSTOMARY_UNITS = {".zma": "Hz,ohm,deg", ".frd": "Hz,dB,deg"}
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)  # the earlier one wins a tie
 _SAMPLED_LINES = 400
@@ -22,8 +30,14 @@ _INNER_GAP = re.compile(r"(?i)(?<=\d) ([-+]) (?=j[\d.]|[\d.][\d.eE+-]{0,30}[ij])
 _UNIT_GAP = re.compile(r"(?i)(?<=\d) (?=(?:[kmg]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=\() +| +(?=\))")
 
 
-def read_tables(text: str, decimal: str | None) -> list[Table]:
-    """The tables in the text."""
+def read_response(path: Path, keywords: Keywords) -> RawResponse:
+    """The response in the file's tables."""
+    customary = given_units(_CUSTOMARY_UNITS.get(path.suffix.lower()))
+    tables = _tables(read_rows(path), keywords.decimal)
+    return table_response(tables, replace(keywords, customary=customary))
+
+
+def _tables(text: str, decimal: str | None) -> list[Table]:
     _check_size(text)
     lines = text.split("\n")
     if max(map(len, lines)) > _LONGEST_LINE:

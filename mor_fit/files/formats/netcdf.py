@@ -11,9 +11,9 @@ import xarray as xr
 
 from mor_fit.common import limits
 from mor_fit.common.labels import valid_labels, valid_name
-from mor_fit.files import hdf5
 from mor_fit.files.errors import FileError, decoding, listed
 from mor_fit.files.keywords import Keywords
+from mor_fit.files.variables import HDF5_SIGNATURE, check_hdf5_dataset, chosen_dt, hdf5_members
 from mor_fit.sources.labelled import RawResponse, from_dataarray
 
 FORMAT_VERSION = 1
@@ -28,6 +28,29 @@ _MATRICES = {
 _RESPONSE = ("reference", "reduced", "error", "channel_error")
 _SCALARS = {"method": str, "absolute_error": float, "error": float, "evaluations": int}
 _NO_PERIOD = {"continuous": 0, "discrete, no period": True, "unspecified": None}
+
+
+def matches(path: Path, head: bytes) -> bool:
+    """Whether the file is HDF5, as netCDF 4 is."""
+    return head.startswith(HDF5_SIGNATURE)
+
+
+def holds_model(path: Path, keywords: Keywords) -> bool:
+    """Whether the file is a saved reduction, and `select` asks for none of its arrays."""
+    return keywords.select is None and _holds_reduction(_read_dataset(path))
+
+
+def read_model(path: Path, keywords: Keywords, dt: float | bool | None) -> control.StateSpace:
+    """The model of a saved reduction."""
+    keywords.refuse(["select"], "a saved reduction")
+    system = read_reduction(path)["system"]
+    system.dt = system.dt if dt is None else chosen_dt(system.dt, dt)
+    return system
+
+
+def read_reduction(path: Path) -> dict[str, Any]:
+    """The members of a saved `Reduction`."""
+    return _reduction_members(_read_dataset(path))
 
 
 def write_reduction(path: Path, members: dict[str, Any]) -> None:
@@ -66,7 +89,7 @@ def _as_json(values: dict[str, Any]) -> str:
     return json.dumps(values, default=lambda value: np.asarray(value).tolist())
 
 
-def read_dataset(path: Path) -> xr.Dataset:
+def _read_dataset(path: Path) -> xr.Dataset:
     """The whole file in memory, once the sizes that it declares have been checked."""
     import h5py
 
@@ -89,14 +112,14 @@ def _check_version(attrs: dict[str, Any]) -> None:
 def _check_sizes(file: Any) -> None:
     import h5py
 
-    members = hdf5.members(file)
+    members = hdf5_members(file)
     if any(isinstance(member, h5py.Group) for member in members.values()):
         raise FileError(
             "it is an HDF5 file with groups, which mor-fit does not write. Load it yourself, and "
             "pass the arrays."
         )
     datasets = {name: item for name, item in members.items() if isinstance(item, h5py.Dataset)}
-    size = sum(hdf5.check_dataset(dataset, name) for name, dataset in datasets.items())
+    size = sum(check_hdf5_dataset(dataset, name) for name, dataset in datasets.items())
     limits.check_bytes(size, "unpacked, it", limits.MAX_STORED_BYTES)
     lengths = {name: dataset.size or 0 for name, dataset in datasets.items()}
     outputs, inputs = lengths.get("output", 1), lengths.get("input", 1)
@@ -105,14 +128,14 @@ def _check_sizes(file: Any) -> None:
     limits.check_dense_states(lengths.get("state", 0), "its model")
 
 
-def holds_reduction(dataset: xr.Dataset) -> bool:
+def _holds_reduction(dataset: xr.Dataset) -> bool:
     """Whether `write_reduction` made the file."""
     return str(dataset.attrs.get("format")) == _FORMAT
 
 
-def reduction_members(dataset: xr.Dataset) -> dict[str, Any]:
+def _reduction_members(dataset: xr.Dataset) -> dict[str, Any]:
     """What `write_reduction` was given."""
-    if not holds_reduction(dataset):
+    if not _holds_reduction(dataset):
         raise FileError(
             "it was not written by Reduction.save. For a response in netCDF, use read_response."
         )
@@ -148,8 +171,9 @@ def _system(dataset: xr.Dataset) -> control.StateSpace:
     )
 
 
-def read_response(dataset: xr.Dataset, keywords: Keywords) -> RawResponse:
+def read_response(path: Path, keywords: Keywords) -> RawResponse:
     """A saved reduction's `reference`, or the complex array over `omega` that was saved."""
+    dataset = _read_dataset(path)
     names = [
         str(name)
         for name, array in dataset.data_vars.items()
@@ -163,7 +187,7 @@ def read_response(dataset: xr.Dataset, keywords: Keywords) -> RawResponse:
     by_default = keywords.select is None and "reference" in names
     name = "reference" if by_default else names[keywords.choose(names, "array")]
     response = from_dataarray(dataset[name], repr(name))
-    if holds_reduction(dataset):
-        system = reduction_members(dataset)["system"]
+    if _holds_reduction(dataset):
+        system = _reduction_members(dataset)["system"]
         return response._replace(dt=system.dt, name=system.name)
     return response._replace(name=None if name.startswith("__xarray") else name)

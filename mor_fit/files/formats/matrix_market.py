@@ -2,6 +2,8 @@
 
 import io
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from pathlib import Path
 from typing import Any
@@ -10,8 +12,8 @@ import numpy as np
 import scipy.sparse
 
 from mor_fit.common import limits
+from mor_fit.files.disk import read_head, read_text
 from mor_fit.files.errors import FileError, decoding, listed, quoted
-from mor_fit.files.text import read_text
 from mor_fit.files.variables import Variable, Variables
 
 # model.A, model.A.mtx, model_A.mtx and A.mtx; then A_model.mtx.
@@ -21,11 +23,17 @@ _NAMINGS = (
 )
 _BANNER = re.compile(r"(?i)\s*%%MatrixMarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+([\w-]+)")
 _SIZE_LINE = re.compile(r"(?m)^[ \t]*[^%\s].*")
+_BANNER_BYTES = 128  # enough for the first word of the banner in UTF-32
 _HEAD = 2**20
 _MAIN = "/"  # the key, which no file name can give, of a matrix named after the model alone
 
 
-def files_of(path: Path) -> dict[str, Path]:
+def matches(path: Path, head: bytes) -> bool:
+    """Whether the path is a folder, or a file that starts with the banner in any encoding."""
+    return path.is_dir() or b"%%matrixmarket" in head[:_BANNER_BYTES].replace(b"\0", b"").lower()
+
+
+def _files_of(path: Path) -> dict[str, Path]:
     """A model's files by matrix, from any one of them or from a folder that holds one model."""
     folder = path if path.is_dir() else path.parent
     matrices = [file for file in sorted(folder.iterdir()) if _is_matrix(file)]
@@ -72,31 +80,22 @@ def _folded(ending: str) -> str:
 def companions(path: Path) -> list[Path]:
     """The files that are read along with `path`: none, unless it is in this format."""
     try:
-        return list(files_of(path).values())
+        return list(_files_of(path).values())
     except (FileError, OSError):
         return []
 
 
-def has_banner(head: bytes) -> bool:
-    """Whether a file that starts so is in this format, in any encoding."""
-    return b"%%matrixmarket" in head[:128].replace(b"\0", b"").lower()
-
-
 def _is_matrix(path: Path) -> bool:
     try:
-        return path.is_file() and has_banner(_head(path, 128))
+        return path.is_file() and matches(path, read_head(path, _BANNER_BYTES))
     except OSError:  # another file in the folder may not be readable
         return False
 
 
-def _head(path: Path, size: int) -> bytes:
-    with path.open("rb") as file:
-        return file.read(size)
-
-
-def read_variables(path: Path) -> Variables:
+@contextmanager
+def open_variables(path: Path) -> Iterator[Variables]:
     """The model's matrices, and the output names that may lie beside C."""
-    files = files_of(path)
+    files = _files_of(path)
     if "A" in files and "M" in files and "E" not in files:  # M x′ = A x + B u
         files["E"] = files.pop("M")
     if _MAIN in files:
@@ -111,12 +110,12 @@ def read_variables(path: Path) -> Variables:
     }
     if "C" in files and (names := Path(f"{files['C']}.names")).is_file():
         variables["outputs"] = Variable.holding(np.array(read_text(names, _HEAD).split()))
-    return variables
+    yield variables
 
 
 def _declared_shape(path: Path) -> tuple[int, ...]:
     size = re.search(
-        rb"[\r\n]\s*(\d{1,18})[ \t]+(\d{1,18})", _head(path, _HEAD).replace(b"\0", b"")
+        rb"[\r\n]\s*(\d{1,18})[ \t]+(\d{1,18})", read_head(path, _HEAD).replace(b"\0", b"")
     )
     return (int(size[1]), int(size[2])) if size else ()
 

@@ -11,10 +11,10 @@ import numpy as np
 from mor_fit.common import limits
 from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.exceptions import warn
+from mor_fit.files.disk import read_text
 from mor_fit.files.errors import FileError, decoding, listed, quoted
 from mor_fit.files.keywords import Keywords
-from mor_fit.files.text import read_text
-from mor_fit.files.units import HERTZ, Unit, normalised, parse_unit
+from mor_fit.files.quantities import HERTZ, Unit, normalised, parse_unit
 from mor_fit.sources.labelled import RawResponse
 
 # Codes of the format.
@@ -61,7 +61,7 @@ class _Record(NamedTuple):
         return f"{self.output}/{self.input} {_text(self.fields['id1'])}".strip()
 
 
-def is_uff(head: bytes) -> bool:
+def matches(path: Path, head: bytes) -> bool:
     """Whether a file starts with the line -1 and then the number of a dataset."""
     plain = head[:512].replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe")
     return bool(re.match(rb"\s*-1[ \t]*[\r\n]+ *\d{1,4}(?:[bB]| *[\r\n])", plain))

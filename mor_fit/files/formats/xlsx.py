@@ -10,18 +10,30 @@ from pathlib import Path
 from typing import Any
 
 from mor_fit.common import limits
+from mor_fit.files.disk import CHUNK_BYTES, archive_names
 from mor_fit.files.errors import decoding
-from mor_fit.files.table.cells import COMMA, POINT, Cell, Numbers, is_number, numbers_of
+from mor_fit.files.keywords import Keywords
+from mor_fit.files.quantities import COMMA, POINT, Cell, Numbers, is_number, numbers_of
+from mor_fit.files.table import table_response
 from mor_fit.files.table.layout import Row, Table, find_tables
+from mor_fit.sources.labelled import RawResponse
 
 _FORMAT = "an .xlsx workbook"
 _BATCH = 256
-_CHUNK = 2**20
 _SAMPLED_CELLS = 2_000
 
 
-def read_tables(path: Path, decimal: str | None) -> list[Table]:
-    """The tables of every sheet."""
+def matches(path: Path, head: bytes) -> bool:
+    """Whether the file is a zip archive with a workbook in it."""
+    return "xl/workbook.xml" in archive_names(path, head)
+
+
+def read_response(path: Path, keywords: Keywords) -> RawResponse:
+    """The response in the tables of the sheets."""
+    return table_response(_tables(path, keywords.decimal), keywords)
+
+
+def _tables(path: Path, decimal: str | None) -> list[Table]:
     import openpyxl
 
     with decoding(_FORMAT):
@@ -46,7 +58,7 @@ def _check_size(archive: zipfile.ZipFile) -> None:
     for name in archive.namelist():
         if name.startswith("xl/worksheets/"):
             with archive.open(name) as sheet:
-                while chunk := sheet.read(_CHUNK):
+                while chunk := sheet.read(CHUNK_BYTES):
                     rows, cells = rows + chunk.count(b"<row"), cells + chunk.count(b"<c")
                     limits.check_table(rows, 0, cells)
 

@@ -12,11 +12,17 @@ import numpy as np
 
 from mor_fit.common import limits
 from mor_fit.common.arrays import Array
+from mor_fit.files.disk import archive_names
 from mor_fit.files.errors import FileError, decoding, quoted
 from mor_fit.files.variables import Variable, Variables
 
 _FORMAT = "a .npz archive"
 _LONGEST_HEADER = 10_012  # the most that NumPy itself accepts
+
+
+def matches(path: Path, head: bytes) -> bool:
+    """Whether the file is a zip archive with NumPy's arrays in it."""
+    return any(name.endswith(".npy") for name in archive_names(path, head))
 
 
 @contextmanager

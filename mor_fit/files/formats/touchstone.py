@@ -15,8 +15,10 @@ import numpy as np
 from mor_fit.common import limits
 from mor_fit.common.arrays import ComplexArray
 from mor_fit.exceptions import warn
+from mor_fit.files.disk import decoded, read_rows
 from mor_fit.files.errors import FileError, decoding, quoted
-from mor_fit.files.units import normalised
+from mor_fit.files.keywords import Keywords
+from mor_fit.files.quantities import normalised
 from mor_fit.sources.labelled import RawResponse
 
 _EXTENSION = re.compile(r"(?i)\.[syzgh](\d{1,9})p")
@@ -43,17 +45,21 @@ class _Options(NamedTuple):
     resistance: float = 50.0
 
 
-def is_touchstone(path: Path, text: str) -> bool:
-    """By the extension, the version keyword or the option line."""
-    head = text[:_HEAD]
-    if _EXTENSION.fullmatch(path.suffix) or _VERSION.search(head):
+def matches(path: Path, head: bytes) -> bool:
+    """Whether the file has the extension, the version keyword or an option line."""
+    text = decoded(head)
+    if _EXTENSION.fullmatch(path.suffix) or _VERSION.search(text):
         return True
-    first = re.search(r"(?m)^[ \t]*[^!\s].{0,200}", head)
+    first = re.search(r"(?m)^[ \t]*[^!\s].{0,200}", text)
     return bool(first and _OPTION_LINE.match(first[0]))
 
 
-def read_response(path: Path, text: str) -> RawResponse:
+def read_response(path: Path, keywords: Keywords) -> RawResponse:
     """The file's own parameters: S as it stands, Z in ohms and Y in siemens."""
+    return _response(path, read_rows(path))
+
+
+def _response(path: Path, text: str) -> RawResponse:
     declared = int(match[1]) if (match := _EXTENSION.fullmatch(path.suffix)) else None
     limits.check_channels(declared or 0, declared or 0, "by its extension, it")
     options, keywords, data = _sections(text)

@@ -1,4 +1,4 @@
-"""The errors that readers raise."""
+"""The error that readers raise, and the quoting of a file's text in messages."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,7 +8,9 @@ import numpy as np
 from mor_fit.common.limits import LimitError
 from mor_fit.exceptions import FitWarning
 
+# The most characters that a message quotes from a file: enough for a long heading.
 _QUOTED_LENGTH = 60
+# The most names that a message lists: enough for the columns of a usual table.
 MOST_LISTED = 12
 
 
@@ -38,7 +40,7 @@ def decoding(format_name: str) -> Iterator[None]:
 
 
 def quoted(text: object) -> str:
-    """Text from a file, short and harmless enough for a message."""
+    """Text from a file, shortened and with its control characters escaped."""
     text = str(text)
     return repr(text if len(text) <= _QUOTED_LENGTH else text[:_QUOTED_LENGTH] + "...")
 

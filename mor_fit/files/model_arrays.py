@@ -36,10 +36,12 @@ Model: TypeAlias = control.StateSpace | Descriptor
 Matrices: TypeAlias = dict[str, Any]  # dense or sparse, and None where the file has none
 Shape: TypeAlias = tuple[int, ...]
 
+# Completes "it holds ..., but not ..." in messages.
 WANTED = (
     "the matrices A and B of a model (or K and B, with M, of a second-order one). If they have "
     "other names, assign them, as in select='A=Ad,B=Bd' or select='K=beam'"
 )
+# What `select` can assign, and the name with which it leaves one out.
 _ROLES = ("A", "B", "C", "D", "E", "M", "K", "Cp", "Cv", "Ts")
 _LEFT_OUT = "-"
 _ASSIGN = "To use another variable for a matrix, or none, give select='C=Cy' or select='D=-'."
@@ -52,11 +54,13 @@ _LIKE_PERIOD = re.compile(
     r"(?i)[th]|[tf]_?s(?:amp\w*)?|t_?d|(?:d|delta)_?t|.*(?:sampl|period|step).*"
 )
 _LIKE_DELAY = re.compile(r"(?i).*(?:delay|dead_?time).*")
-_MOST_EXAMINED_STATES = 500  # eigenvalues and exponentials of this size take under a second
-_SAME_MATRIX = 1e-5  # relative: a matrix may have been saved in single precision
+# The timebase is checked against the poles up to this size, where eigenvalues take under a second.
+_MOST_EXAMINED_STATES = 500
+# The relative difference within which matrices are equal. One may be saved in single precision.
+_SAME_MATRIX = 1e-5
 
 
-class _Source:
+class _Workspace:
     """A file's variables as the matrices of a model. It keeps track of those that were used."""
 
     def __init__(self, variables: Variables, assigned: dict[str, str]) -> None:
@@ -126,12 +130,12 @@ class _Source:
         return self._shape(name) in (shape, shape[::-1]) and shape != (1, 1)
 
 
-def find_model(variables: Variables, select: int | str | None) -> _Source | None:
+def find_model(variables: Variables, select: int | str | None) -> _Workspace | None:
     """The model at the file's top level or in one of its structs, if there is one."""
     struct, assigned = _parse_select(select)
 
     def holds_model(scope: Variables) -> bool:
-        names = {role: _Source(scope, assigned).name(role) for role in "ABCEKM"}
+        names = {role: _Workspace(scope, assigned).name(role) for role in "ABCEKM"}
         has = {role for role, name in names.items() if name in scope}
         plain = {role for role in has if names[role] == role or role in assigned}
         # A lone a, k or m in lower case may be anything.
@@ -139,33 +143,37 @@ def find_model(variables: Variables, select: int | str | None) -> _Source | None
         return sure or {"A", "B", "C"} <= has or {"K", "M", "B"} <= has
 
     scope = find_scope(variables, holds_model, struct)
-    return None if scope is None else _Source(scope, assigned)
+    return None if scope is None else _Workspace(scope, assigned)
 
 
 def read_model(
     variables: Variables, keywords: Keywords, name: str, dt: float | bool | None
 ) -> Model:
     """A StateSpace, or a Descriptor if there is an E or A is large and sparse."""
-    source = find_model(variables, keywords.select)
+    workspace = find_model(variables, keywords.select)
     struct, assigned = _parse_select(keywords.select)
-    if source is None:
+    if workspace is None:
         raise not_found(
             variables, f"a model with {listed(assigned.values())}" if assigned else WANTED
         )
-    if source.variables is variables and struct is not None:
+    if workspace.variables is variables and struct is not None:
         keywords.refuse(["select"], "a file whose model is in no struct of that name")
-    if missing := sorted(set(assigned.values()) - {_LEFT_OUT, *source.variables}):
-        raise FileError(f"select names {listed(missing)}, but it holds {listed(source.variables)}.")
-    A, B, C, D, E = (_second_order if _is_second_order(source) else _first_order)(source).values()
-    if delays := source.nonzero(
-        source.unused(lambda shape: 0 < math.prod(shape) <= D.size, _LIKE_DELAY)
+    if missing := sorted(set(assigned.values()) - {_LEFT_OUT, *workspace.variables}):
+        raise FileError(
+            f"select names {listed(missing)}, but it holds {listed(workspace.variables)}."
+        )
+    A, B, C, D, E = (_second_order if _is_second_order(workspace) else _first_order)(
+        workspace
+    ).values()
+    if delays := workspace.nonzero(
+        workspace.unused(lambda shape: 0 < math.prod(shape) <= D.size, _LIKE_DELAY)
     ):
         warn(f"Left out {listed(delays)} of the file: the model that was read has no delay.")
     outputs, inputs = D.shape
     labels: dict[str, Any] = {
-        "dt": _timebase(source, A, E, dt),
-        "inputs": valid_labels(signal_names(source.variables, "input", inputs), "u"),
-        "outputs": valid_labels(signal_names(source.variables, "output", outputs), "y"),
+        "dt": _timebase(workspace, A, E, dt),
+        "inputs": valid_labels(signal_names(workspace.variables, "input", inputs), "u"),
+        "outputs": valid_labels(signal_names(workspace.variables, "output", outputs), "y"),
         "name": valid_name(name),
     }
     if E is not None or (scipy.sparse.issparse(A) and A.shape[0] > limits.LARGE_SPARSE_STATES):
@@ -189,53 +197,61 @@ def _parse_select(select: int | str | None) -> tuple[int | str | None, dict[str,
     return struct, assigned
 
 
-def _is_second_order(source: _Source) -> bool:
+def _is_second_order(workspace: _Workspace) -> bool:
     """Of a file with both forms, B says which is complete."""
-    A, K, B = map(source.shape, "AKB")
-    if source.name("A") is None or (K and not source.is_certain("A")):
+    A, K, B = map(workspace.shape, "AKB")
+    if workspace.name("A") is None or (K and not workspace.is_certain("A")):
         return True
-    return bool(A and K and B and source.shape("M") == K and A[0] not in B and K[0] in B)
+    return bool(A and K and B and workspace.shape("M") == K and A[0] not in B and K[0] in B)
 
 
-def _first_order(source: _Source) -> Matrices:
+def _first_order(workspace: _Workspace) -> Matrices:
     """E x′ = A x + B u, y = C x + D u, with shapes that agree."""
-    A = source.take("A")
-    if A is None and (D := source.take("D")) is not None:  # a constant gain
+    A = workspace.take("A")
+    if A is None and (D := workspace.take("D")) is not None:  # a constant gain
         A, B, C = np.zeros((0, 0)), np.zeros((0, D.shape[1])), np.zeros((D.shape[0], 0))
         return {"A": A, "B": B, "C": C, "D": _dense(D), "E": None}
     _check_square({"A": A})
     n = A.shape[0]
-    E = _descriptor_matrix(source, n)
-    B = source.take("B")
-    B, C = _ports(source, B, _output_matrix(source, "C", n), n)
+    E = _descriptor_matrix(workspace, n)
+    B = workspace.take("B")
+    B, C = _ports(workspace, B, _output_matrix(workspace, "C", n), n)
     size = C.shape[0], B.shape[1]
-    if _is_damping(source, "D", A, size):
+    if _is_damping(workspace, "D", A, size):
         return {"A": A, "B": B, "C": C, "D": np.zeros(size), "E": E}
-    return {"A": A, "B": B, "C": C, "D": _feedthrough(source, source.take("D", size), size), "E": E}
+    return {
+        "A": A,
+        "B": B,
+        "C": C,
+        "D": _feedthrough(workspace, workspace.take("D", size), size),
+        "E": E,
+    }
 
 
-def _descriptor_matrix(source: _Source, n: int) -> Any:
+def _descriptor_matrix(workspace: _Workspace, n: int) -> Any:
     """E, which may be called M, or None."""
-    square, shape = (n, n), source.shape("E")
-    is_damping = shape != square and shape == source.shape("K") == source.shape("M")
-    E = None if is_damping and "E" not in source.assigned else source.take("E", square)
-    has_mass = source.shape("M") == square and source.shape("K") != square and n > 1
-    if E is None and "E" not in source.assigned and (has_mass or "M" in source.assigned):
-        E = source.take("M")
-        if "M" not in source.assigned and not _same(E, E.T):
+    square, shape = (n, n), workspace.shape("E")
+    is_damping = shape != square and shape == workspace.shape("K") == workspace.shape("M")
+    E = None if is_damping and "E" not in workspace.assigned else workspace.take("E", square)
+    has_mass = workspace.shape("M") == square and workspace.shape("K") != square and n > 1
+    if E is None and "E" not in workspace.assigned and (has_mass or "M" in workspace.assigned):
+        E = workspace.take("M")
+        if "M" not in workspace.assigned and not _same(E, E.T):
             warn(
-                f"{source.name('M')!r} was taken as the mass matrix in M dx/dt = A x + B u, "
+                f"{workspace.name('M')!r} was taken as the mass matrix in M dx/dt = A x + B u, "
                 "though it is not symmetric. To confirm, give select='E=M'; to leave it out, "
                 "select='E=-'."
             )
     if E is None:
-        source.doubt("E", source.unused(square.__eq__, _LIKE_MASS), "E = I")
+        workspace.doubt("E", workspace.unused(square.__eq__, _LIKE_MASS), "E = I")
     elif E.shape != square:
         raise FileError(
             f"E is {_size(E)}, but A is {n} x {n}, so it is not that of E dx/dt = A x + B u. Leave "
             "it out with select='E=-', or use it as the input matrix with select='B=E,E=-'."
         )
-    elif has_mass and source.name("M") not in source.used and not _same(E, source.take("M")):
+    elif (
+        has_mass and workspace.name("M") not in workspace.used and not _same(E, workspace.take("M"))
+    ):
         warn(
             "Left out 'M' of the file, and read E dx/dt = A x + B u. If A is the stiffness of a "
             "second-order model, give select='K=A'; to confirm, select='M=-'."
@@ -243,67 +259,75 @@ def _descriptor_matrix(source: _Source, n: int) -> Any:
     return E
 
 
-def _is_damping(source: _Source, role: str, A: Any, size: Shape) -> bool:
+def _is_damping(workspace: _Workspace, role: str, A: Any, size: Shape) -> bool:
     """Whether `role` is the damping of a second-order form that the file holds beside A."""
-    shape = source.shape(role)
-    if role in source.assigned or not shape or not shape == source.shape("K") == source.shape("M"):
+    shape = workspace.shape(role)
+    if (
+        role in workspace.assigned
+        or not shape
+        or not shape == workspace.shape("K") == workspace.shape("M")
+    ):
         return False
     if shape != size or 2 * shape[0] != A.shape[0]:
         return shape != size
     # It could be the feedthrough too. A damping matrix shows in a diagonal block of A.
-    n, damping, M = shape[0], _dense(source.take(role)), _dense(source.take("M"))
+    n, damping, M = shape[0], _dense(workspace.take(role)), _dense(workspace.take("M"))
     blocks = [_dense(block) for block in (A[n:, n:], A[:n, :n])]
     if not damping.any() or any(_same(-b, damping) or _same(-M @ b, damping) for b in blocks):
         return True
     warn(
-        f"{source.name(role)!r} was taken as the feedthrough, but could be the damping that goes "
+        f"{workspace.name(role)!r} was taken as the feedthrough, but could be the damping that goes "
         "with M and K. To confirm, give select='D=D'; to leave it out, select='D=-'."
     )
     return False
 
 
-def _second_order(source: _Source) -> Matrices:
+def _second_order(workspace: _Workspace) -> Matrices:
     """M x″ + E x′ + K x = B u, y = Cp x + Cv x′ + D u, in first order. M may be absent."""
-    K = source.take("K")
+    K = workspace.take("K")
     _check_square({"K": K})
     n, square = K.shape[0], K.shape
-    M, damping = source.take("M", square), source.take("E", square)
-    has_outputs = source.shape("Cp") or source.shape("Cv")
+    M, damping = workspace.take("M", square), workspace.take("E", square)
+    has_outputs = workspace.shape("Cp") or workspace.shape("Cv")
     roles = ["D", "C"] if has_outputs else ["D"]  # other names of the damping
-    role = next((r for r in roles if source.shape(r) == square and r not in source.assigned), None)
+    role = next(
+        (r for r in roles if workspace.shape(r) == square and r not in workspace.assigned), None
+    )
     if damping is None and role:
-        damping = source.take(role)
+        damping = workspace.take(role)
     else:
         role = None
     _check_square({"K": K, "M": M, "the damping matrix": damping})
-    C = None if role == "C" else _output_matrix(source, "C", n)
+    C = None if role == "C" else _output_matrix(workspace, "C", n)
     if (
         M is not None
         and damping is None
         and n > 1
         and C is not None
         and C.shape == square
-        and "C" not in source.assigned
+        and "C" not in workspace.assigned
     ):
         raise FileError(
             "C is square, so it could be the damping or the outputs. Give select='E=C' for the "
             "damping, or select='C=C' for the outputs."
         )
-    C = _output_matrix(source, "Cp", n) if C is None else C
-    velocity = _output_matrix(source, "Cv", n) if M is not None else None
+    C = _output_matrix(workspace, "Cp", n) if C is None else C
+    velocity = _output_matrix(workspace, "Cv", n) if M is not None else None
     if C is None and velocity is not None:
         C = scipy.sparse.csc_array(velocity.shape)
-    B, C = _ports(source, source.take("B"), C, n)
+    B, C = _ports(workspace, workspace.take("B"), C, n)
     size = C.shape[0], B.shape[1]
-    D = _feedthrough(source, None if role == "D" else source.take("D", size), size)
+    D = _feedthrough(workspace, None if role == "D" else workspace.take("D", size), size)
     if M is None:
-        source.doubt(
-            "M", source.unused(square.__eq__, _LIKE_MASS), "the model to be of first order"
+        workspace.doubt(
+            "M", workspace.unused(square.__eq__, _LIKE_MASS), "the model to be of first order"
         )
         return {"A": -K, "B": B, "C": C, "D": D, "E": damping}
     if damping is None:
-        names = source.unused(square.__eq__) + source.unused((1, 1).__eq__, _LIKE_DAMPING)
-        source.doubt("E", source.nonzero(list(dict.fromkeys(names))), "the model to be undamped")
+        names = workspace.unused(square.__eq__) + workspace.unused((1, 1).__eq__, _LIKE_DAMPING)
+        workspace.doubt(
+            "E", workspace.nonzero(list(dict.fromkeys(names))), "the model to be undamped"
+        )
     velocity = scipy.sparse.csc_array(C.shape if velocity is None else velocity)
     if velocity.shape != C.shape:
         raise FileError(f"Cv is {_size(velocity)}, but Cp is {_size(C)}. {_ASSIGN}")
@@ -320,34 +344,34 @@ def _second_order(source: _Source) -> Matrices:
     }
 
 
-def _output_matrix(source: _Source, role: str, n: int) -> Any:
+def _output_matrix(workspace: _Workspace, role: str, n: int) -> Any:
     """C, Cp or Cv, or None. A vector may be a row or a column."""
-    shape = source.shape(role)
-    if not shape or (n not in shape and not source.is_certain(role)):
+    shape = workspace.shape(role)
+    if not shape or (n not in shape and not workspace.is_certain(role)):
         return None
-    if role != "C" and n not in shape and role not in source.assigned:  # such as a heat capacity
+    if role != "C" and n not in shape and role not in workspace.assigned:  # such as a heat capacity
         return None
-    C = source.take(role)
+    C = workspace.take(role)
     return C.T if C.shape == (n, 1) != C.T.shape else C
 
 
-def _timebase(source: _Source, A: Any, E: Any, given: float | bool | None) -> float | bool:
+def _timebase(workspace: _Workspace, A: Any, E: Any, given: float | bool | None) -> float | bool:
     """The caller's timebase, or the file's. A saved workspace may hold a Ts for another model."""
-    if "Ts" in source.assigned:
-        name = source.name("Ts")
-        return chosen_dt(stored_dt({"Ts": source.variables[name]} if name else {}), given)
-    stored = stored_dt(source.variables)
-    if stored and _holds_sampled_copy(source, A, E, stored, quiet=given is not None):
+    if "Ts" in workspace.assigned:
+        name = workspace.name("Ts")
+        return chosen_dt(stored_dt({"Ts": workspace.variables[name]} if name else {}), given)
+    stored = stored_dt(workspace.variables)
+    if stored and _holds_sampled_copy(workspace, A, E, stored, quiet=given is not None):
         stored = None
     if given is not None:
         return chosen_dt(stored, given)
-    source.used.update(SAMPLE_TIMES)
-    if stored is None and (periods := source.unused((1, 1).__eq__, _LIKE_PERIOD)):
+    workspace.used.update(SAMPLE_TIMES)
+    if stored is None and (periods := workspace.unused((1, 1).__eq__, _LIKE_PERIOD)):
         poles = _poles(A, E)
         if poles is None or (poles.real.max() > 0 and np.abs(poles).max() < 2):
-            source.doubt("Ts", source.nonzero(periods), "the model to be continuous")
+            workspace.doubt("Ts", workspace.nonzero(periods), "the model to be continuous")
     # Sampling puts no pole outside the unit circle on its left, where continuous models have many.
-    is_workspace = source.unused(all, re.compile("(?!(?i:in|out)put).*"))
+    is_workspace = workspace.unused(all, re.compile("(?!(?i:in|out)put).*"))
     poles = _poles(A, E) if stored and is_workspace else None
     if poles is not None and np.any((poles.real <= 0) & (np.abs(poles) > 1 + _SAME_MATRIX)):
         warn(
@@ -357,17 +381,21 @@ def _timebase(source: _Source, A: Any, E: Any, given: float | bool | None) -> fl
     return stored or 0
 
 
-def _holds_sampled_copy(source: _Source, A: Any, E: Any, period: float, *, quiet: bool) -> bool:
+def _holds_sampled_copy(
+    workspace: _Workspace, A: Any, E: Any, period: float, *, quiet: bool
+) -> bool:
     """Whether the sample time belongs to another state matrix of the file, such as Ad."""
-    others = source.unused(A.shape.__eq__)
+    others = workspace.unused(A.shape.__eq__)
     if others and E is None and period is not True and A.shape[0] <= _MOST_EXAMINED_STATES:
         with np.errstate(all="ignore"):
             sampled = scipy.linalg.expm(_dense(A) * period) - np.eye(A.shape[0])
-        for name in source.nonzero(others):
-            if _same(_dense(source.variables[name].load()) - np.eye(A.shape[0]), sampled):
+        for name in workspace.nonzero(others):
+            if _same(_dense(workspace.variables[name].load()) - np.eye(A.shape[0]), sampled):
                 return True
-    named = [name for name in source.unused(A.shape.__eq__, _LIKE_DISCRETE) if name in others]
-    named = [name for name in source.nonzero(named) if not _same(source.variables[name].load(), A)]
+    named = [name for name in workspace.unused(A.shape.__eq__, _LIKE_DISCRETE) if name in others]
+    named = [
+        name for name in workspace.nonzero(named) if not _same(workspace.variables[name].load(), A)
+    ]
     if named and not quiet:
         warn(
             f"The file's sample time was taken to belong to {named[0]!r}, and the model to be "
@@ -421,26 +449,28 @@ def _check_square(matrices: Matrices) -> None:
             )
 
 
-def _ports(source: _Source, B: Any, C: Any, states: int) -> tuple[Any, Any]:
+def _ports(workspace: _Workspace, B: Any, C: Any, states: int) -> tuple[Any, Any]:
     """B and C. A missing C is Bᵀ, as in the benchmark collections, and a vector may lie any way."""
     if B is None:
         raise FileError(
-            f"it holds {listed(source.variables)}, but no input matrix B. Save one, or assign it, "
+            f"it holds {listed(workspace.variables)}, but no input matrix B. Save one, or assign it, "
             "as in select='B=Bu'."
         )
     B = B.T if B.shape == (1, states) != B.T.shape else B
     if C is None:
         # Of square matrices, which are mostly Gramians or weights, only those named C… count.
-        names = source.unused(lambda shape: states in shape and len(set(shape)) == len(shape) == 2)
-        names += source.unused((states, states).__eq__, re.compile(r"(?i)c.*|.*out.*"))
+        names = workspace.unused(
+            lambda shape: states in shape and len(set(shape)) == len(shape) == 2
+        )
+        names += workspace.unused((states, states).__eq__, re.compile(r"(?i)c.*|.*out.*"))
         names += [
             name
             for name in "C"
-            if name in source.variables
-            and name not in source.used
-            and source.variables[name].kind != "array"
+            if name in workspace.variables
+            and name not in workspace.used
+            and workspace.variables[name].kind != "array"
         ]
-        source.doubt("C", names, "B transposed for the output matrix C")
+        workspace.doubt("C", names, "B transposed for the output matrix C")
         C = B.T
     if B.shape[0] != states:
         raise FileError(
@@ -456,11 +486,11 @@ def _ports(source: _Source, B: Any, C: Any, states: int) -> tuple[Any, Any]:
     return B, C
 
 
-def _feedthrough(source: _Source, D: Any, size: Shape) -> RealArray:
+def _feedthrough(workspace: _Workspace, D: Any, size: Shape) -> RealArray:
     outputs, inputs = size
     if D is None:
-        names = source.unused(lambda shape: shape in (size, size[::-1]), _LIKE_FEEDTHROUGH)
-        source.doubt("D", source.nonzero(names), "D = 0")
+        names = workspace.unused(lambda shape: shape in (size, size[::-1]), _LIKE_FEEDTHROUGH)
+        workspace.doubt("D", workspace.nonzero(names), "D = 0")
     if D is None or (D.shape == (1, 1) and D.sum() == 0):  # MATLAB's shorthand for zeros
         return np.zeros(size)
     if D.shape != size and (inputs != 1 or D.shape != (1, outputs)):

@@ -13,14 +13,20 @@ from mor_fit.files.errors import FileError, quoted
 
 Measure: TypeAlias = Literal["frequency", "magnitude", "phase"]
 
+# SI prefixes. K is a common misspelling of k.
 PREFIXES = {"": 1.0, "p": 1e-12, "n": 1e-9, "u": 1e-6, "μ": 1e-6, "m": 1e-3}
 PREFIXES |= {"k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "T": 1e12}
+# Before Hz, g and t can only mean giga and tera.
 _FREQUENCY_PREFIXES = PREFIXES | {"g": 1e9, "t": 1e12, "kilo": 1e3, "mega": 1e6, "giga": 1e9}
 _SPELLED_PREFIXES = {"micro": "u", "milli": "m", "kilo": "k", "kil": "k", "mega": "M", "meg": "M"}
 
 
 class Unit(NamedTuple):
-    """`scale` takes a value to rad/s, to radians or to a plain magnitude; it is NaN if unclear."""
+    """A unit of frequency, magnitude or phase.
+
+    `scale` converts a value to rad/s, to radians, to a plain magnitude or, for the kind "dB", to
+    decibels. It is NaN where the spelling fits two units.
+    """
 
     measure: Measure
     scale: float = 1.0
@@ -35,6 +41,7 @@ RADIANS = Unit("phase")
 DECIBELS = Unit("magnitude", kind="dB")
 LINEAR = Unit("magnitude")
 
+# Patterns of the units that take no prefix, in any letter case.
 _NAMED = {
     r"rad(?:ian)?s? ?(?:/|_per_|per|_|) ?s(?:ec(?:ond)?)?(?<!rads)(?<!radians)|rad.?s\^?-1": (
         RADIANS_A_SECOND
@@ -55,6 +62,7 @@ _NAMED = {
     r"lin(?:ear)?|abs(?:olute)?|ratio|v/v": LINEAR,
     r"%": Unit("magnitude", 0.01),
 }
+# Volts and amperes, with the kind of amplitude.
 _SIGNAL = r"(?:v(?:olts?)?(?:pp|rms|eff|pk|peak|p)?|a(?:pp|rms|pk)?)"
 # The ways to state the size of a sine, each with the factor that gives its peak value.
 _TO_PEAK = {
@@ -66,7 +74,7 @@ _NAMED_PATTERNS = [(re.compile(text, re.IGNORECASE), unit) for text, unit in _NA
 
 
 def normalised(text: str) -> str:
-    """One spelling of the signs that come in several: degree, minus, prime, ohm, micro, space."""
+    """The text with one spelling each for the degree, minus, prime, ohm, micro and space."""
     text = re.sub("Â?[º˚°]", "°", text)  # Â is what UTF-8 leaves when read as cp1252
     text = re.sub("(?<=[|)])²", "^2", text)  # NFKC would make |H|² into |H|2
     text = unicodedata.normalize("NFKC", text)
@@ -127,7 +135,12 @@ class Quantity(NamedTuple):
 # None is a missing value, and text is whatever is not a number.
 Cell: TypeAlias = float | complex | Quantity | str | None
 
+# Up to this many cells, or one in this many, may have the other decimal mark. They may be settings
+# above the table. Among the data, each is refused with its line number.
+_STRAY_MARKS = 8
+# A longer cell is text. Two numbers of 17 digits with their units take about half of this.
 _LONGEST = 120
+# What spreadsheets and programs write for a missing value.
 _MISSING = re.compile(r"(?i)|-+|—|\?|[-+]?nan|n/?a|n\.a\.|null|none|#n/a|#[a-z/0]+[!?]|-?1\.#.*")
 
 
@@ -194,7 +207,7 @@ class Numbers:
             whole = text.startswith("(") or all(re.search("[.,eE]", match[k]) for k in (1, 4))
             exact = self.mark == "," or not re.fullmatch(r"-?\d+(\.\d{3})*,\d+(?i:e.*)?", text)
             return complex(first, second) if match[3] == "," and whole and exact else None
-        # The one sign beyond ASCII that follows an angle is the degree, however it was garbled.
+        # After an angle, a character outside ASCII is a degree sign in some encoding.
         size = parse_unit(match[2] or "linear")
         angle = parse_unit(match[5] if match[5].isascii() else "°")
         if size is None or angle is None or (size.measure, angle.measure) != _POLAR:
@@ -206,6 +219,7 @@ class Numbers:
             return complex(math.nan)
 
 
+# What the two numbers of a polar pair measure.
 _POLAR = ("magnitude", "phase")
 POINT, COMMA = Numbers("."), Numbers(",")
 
@@ -216,9 +230,9 @@ def is_number(cell: Cell) -> bool:
 
 
 def numbers_of(rows: Iterable[list[str]], decimal: str | None, *, point_first: bool) -> Numbers:
-    """The decimal mark that most cells of these data rows prove.
+    """The decimal mark that most cells of these data rows can only be read with.
 
-    1.234 and 1,234 prove nothing. They are decimals if no cell goes without a mark, or if
+    1.234 and 1,234 can be read with either. They are decimals if every cell has a mark, or if
     `point_first` says that commas separate the cells.
     """
     if decimal:
@@ -233,8 +247,7 @@ def numbers_of(rows: Iterable[list[str]], decimal: str | None, *, point_first: b
             unclear.append(text)
         elif possible:
             whole = True
-    # A few cells in the other mark may be settings; among the data they are refused by line.
-    if min(votes.values()) > max(8, max(votes.values()) / 8):
+    if min(votes.values()) > max(_STRAY_MARKS, max(votes.values()) / _STRAY_MARKS):
         raise FileError("its numbers mix decimal points and decimal commas. Save it with one mark.")
     if any(votes.values()) or not unclear:
         return max(votes, key=votes.__getitem__)

@@ -23,10 +23,12 @@ from mor_fit.files.variables import (
 )
 from mor_fit.sources.labelled import RawResponse
 
+# Completes "it holds ..., but not ..." in messages.
 WANTED = (
     "a response: frequencies named omega or freq_hz, and a complex array. For one table of "
     "numbers, name its columns, as in columns='Hz,dB,deg'"
 )
+# Names of an array of points s = jω.
 _POINTS = ("s", "pts", "points", "jw")
 
 

@@ -30,6 +30,11 @@ from mor_fit.sources.labelled import RawResponse
 Matcher: TypeAlias = Callable[[Path, bytes], bool]  # takes the path and the file's first bytes
 Members: TypeAlias = dict[str, Any]  # of a Reduction, by name
 
+# A pickle of any data has more opcodes than this.
+_FEWEST_OPCODES = 2
+# Text that starts with a bracket may read as a few opcodes by chance, but not as this many.
+_CHANCE_OPCODES = 20
+
 
 @dataclass(frozen=True)
 class Format:
@@ -126,8 +131,8 @@ def _is_pickle(path: Path, head: bytes) -> bool:
         for _ in pickletools.genops(head.replace(b"\\", b"/")):  # it warns of odd escapes
             count += 1
     except ValueError:  # it is cut off where `head` ends, or is text that starts like opcodes
-        return (head.startswith(b"c") and count > 2) or count > 20
-    return count > 2
+        return count > (_FEWEST_OPCODES if head.startswith(b"c") else _CHANCE_OPCODES)
+    return count > _FEWEST_OPCODES
 
 
 _TABLE_KEYWORDS = ("units", "columns", "select", "decimal")

@@ -17,16 +17,28 @@ from mor_fit.sources.labelled import RawResponse
 
 # Loudspeaker tools write these three columns, often with no header.
 _CUSTOMARY_UNITS = {".zma": "Hz,ohm,deg", ".frd": "Hz,dB,deg"}
+# Stands for any run of blanks.
 _SPACES = " "
 _DELIMITERS = ("\t", ";", "|", ",", _SPACES)  # the earlier one wins a tie
+# The separator and the decimal mark are judged from this many lines and characters. That outweighs
+# any preamble, and takes a few milliseconds.
 _SAMPLED_LINES = 400
 _SAMPLED_LETTERS = 20_000
+# A header whose quoted headings hold line breaks may span this many lines, one for each column.
 _MOST_BROKEN_HEADINGS = 64
+# The start of a line that is judged for the separator: about 80 numbers.
+_JUDGED_LETTERS = 2_000
+# Spaces must fit 10% better than another separator, since they also find the 1 in "Channel 1 Gain".
+_SPACES_HANDICAP = 0.9
+# Characters. The widest table allowed, at 25 characters a number, takes under half of this.
 _LONGEST_LINE = 1_000_000
 _COMMENT = re.compile(r"\s*(?:[#%!*]|//)(?!(?i:N/A|[A-Z/0]+[!?]))")  # but not #DIV/0!
+# A quoted cell that the line does not close.
 _OPEN_CELL = re.compile(r'(?:^|[,;\t|])"[^"]*$')
+# The blanks inside ngspice's complex number "re,  im".
 _PAIR_GAP = re.compile(r"(?<=[\d°B]) ?,[ \t]+(?=[-+.\d])")
 _INNER_GAP = re.compile(r"(?i)(?<=\d) ([-+]) (?=j[\d.]|[\d.][\d.eE+-]{0,30}[ij])")  # 1 + 2j
+# The blank between a number and its unit, and blanks just inside brackets.
 _UNIT_GAP = re.compile(r"(?i)(?<=\d) (?=(?:[kmg]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=\() +| +(?=\))")
 
 
@@ -58,7 +70,7 @@ def _tables(text: str, decimal: str | None) -> list[Table]:
 
 
 def _check_size(text: str) -> None:
-    """Refuse a table far past the limit by a stretch of it, before the whole is split."""
+    """Refuse a table far over the limit, by an estimate from its middle, before splitting it."""
     stretch = text[len(text) // 2 : len(text) // 2 + _SAMPLED_LETTERS]
     numbers = len(re.findall(r"\d[\d.eE+-]*", stretch)) // 2  # a decimal comma makes two of one
     separators = max(map(stretch.count, "\t;|,")) // 2
@@ -74,13 +86,13 @@ def _sample(lines: list[str]) -> list[str]:
 
 
 def _fit(lines: list[str], delimiter: str) -> float:
-    """Spaces must do clearly better, since they also find the numbers in "Channel 1 Gain"."""
-    shares = (_share_of_numbers(_split(line[:2000], delimiter)) for line in lines)
-    return sum(share**2 for share in shares) * (0.9 if delimiter == _SPACES else 1)
+    """How well the delimiter splits these lines into numbers."""
+    shares = (_share_of_numbers(_split(line[:_JUDGED_LETTERS], delimiter)) for line in lines)
+    return sum(share**2 for share in shares) * (_SPACES_HANDICAP if delimiter == _SPACES else 1)
 
 
 def _share_of_numbers(texts: list[str]) -> float:
-    """Of the cells that are not blank, in either decimal mark; 0 unless there are two."""
+    """The share of numbers among the filled cells, or 0 if there are fewer than two numbers."""
     filled = [text for text in texts if text.strip()]
     count = sum(is_number(POINT.cell(text)) or is_number(COMMA.cell(text)) for text in filled)
     return count / len(filled) if count >= 2 else 0
@@ -90,7 +102,7 @@ def _split(line: str, delimiter: str) -> list[str]:
     if " # " in line and line[0].isdigit():
         line = line.partition(" # ")[0]
     if delimiter in ("\t", _SPACES) and "," in line:
-        line = _PAIR_GAP.sub(",", line)  # ngspice prints a complex number as "re,  im"
+        line = _PAIR_GAP.sub(",", line)
     if delimiter == _SPACES:
         line = _UNIT_GAP.sub("", _INNER_GAP.sub(r"\1", line)).strip().replace("\t", " ")
     if '"' in line:
@@ -104,7 +116,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def _split_outside_brackets(line: str) -> list[str]:
-    """At commas, but not those of ``S(2,1)`` or ``(−3dB,45°)``."""
+    """Split at commas, but not at those of ``S(2,1)`` or ``(−3dB,45°)``."""
     hidden = re.sub(r"\([^()]*\)", lambda match: match[0].replace(",", "\0"), line)
     return [text.replace("\0", ",") for text in hidden.split(",")]
 
@@ -121,7 +133,7 @@ def _rows(lines: list[str], delimiter: str, numbers: Numbers) -> Iterator[Row]:
 
 
 def _lines_in_row(lines: list[str], start: int) -> int:
-    """A spreadsheet quotes a heading that has a line break in it. A stray quote joins nothing."""
+    """How many lines the row takes: several, if a quoted heading holds a line break."""
     if lines[start].count('"') % 2 == 0 or not _OPEN_CELL.search(lines[start]):
         return 1
     for count, line in enumerate(lines[start + 1 : start + _MOST_BROKEN_HEADINGS], 2):
@@ -133,7 +145,7 @@ def _lines_in_row(lines: list[str], start: int) -> int:
 
 
 def _check_even(table: Table) -> None:
-    """Between spaces a missing value leaves no gap, so it moves the values after it."""
+    """Refuse rows of unequal length. Between spaces, a missing value shifts those after it."""
     width = len(table.rows[0])
     for index, row in enumerate(table.rows):
         if len(row) != width and any(map(is_number, row[width:] or table.rows[0][len(row) :])):

@@ -54,6 +54,7 @@ def is_version_4(path: Path, head: bytes) -> bool:
         code, rows, columns, imaginary, length = struct.unpack_from(
             f"{byte_order}5i", head.ljust(20, b"\xff")
         )
+        # The digits of the code are the machine, 0, a precision up to 5 and a class up to 2.
         if 0 <= code - machine <= 52 and min(rows, columns) >= 0 and imaginary in (0, 1):
             return 1 < length < 256 and head[19 + length : 20 + length] == b"\0"
     return False

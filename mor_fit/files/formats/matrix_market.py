@@ -22,8 +22,10 @@ _NAMINGS = (
     re.compile(r"(?i)()([ABCDEKM])([._-].*)"),
 )
 _BANNER = re.compile(r"(?i)\s*%%MatrixMarket\s+matrix\s+(coordinate|array)\s+(\w+)\s+([\w-]+)")
+# The first line that is no comment.
 _SIZE_LINE = re.compile(r"(?m)^[ \t]*[^%\s].*")
 _BANNER_BYTES = 128  # enough for the first word of the banner in UTF-32
+# Bytes searched for the size line, and the most of a file of names. Comments are far shorter.
 _HEAD = 2**20
 _MAIN = "/"  # the key, which no file name can give, of a matrix named after the model alone
 
@@ -137,6 +139,7 @@ def _load(path: Path) -> Any:
         mirror = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}[symmetry]
         rows, columns, *count = (int(word) for word in size_line[0].split())
         limits.check_array((rows, columns), name, sparse=layout == "coordinate")
+        # An entry takes at least 6 bytes, as "1 1 1" and a line feed.
         limits.check_bytes(6 * sum(count), f"with its declared entries, {name}")
         body = io.StringIO(text[size_line.end() :].replace("D", "e").replace("d", "e"))
         is_empty = not _SIZE_LINE.search(text, size_line.end())  # loadtxt would warn

@@ -16,17 +16,23 @@ from mor_fit.files.keywords import Keywords
 from mor_fit.files.variables import HDF5_SIGNATURE, check_hdf5_dataset, chosen_dt, hdf5_members
 from mor_fit.sources.labelled import RawResponse, from_dataarray
 
+# Of the layout. A file with a higher version is refused.
 FORMAT_VERSION = 1
 
+# The value of the attribute "format" in a saved reduction.
 _FORMAT = "mor-fit reduction"
+# The dimensions of each matrix.
 _MATRICES = {
     "A": ("state", "state_column"),
     "B": ("state", "input"),
     "C": ("output", "state"),
     "D": ("output", "input"),
 }
+# The variables that a saved response must have.
 _RESPONSE = ("reference", "reduced", "error", "channel_error")
+# The members that are saved as attributes, with their types.
 _SCALARS = {"method": str, "absolute_error": float, "error": float, "evaluations": int}
+# python-control's dt for each timebase that has no period.
 _NO_PERIOD = {"continuous": 0, "discrete, no period": True, "unspecified": None}
 
 

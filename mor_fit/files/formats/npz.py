@@ -17,7 +17,8 @@ from mor_fit.files.errors import FileError, decoding, quoted
 from mor_fit.files.variables import Variable, Variables
 
 _FORMAT = "a .npz archive"
-_LONGEST_HEADER = 10_012  # the most that NumPy itself accepts
+# Bytes: the longest header that NumPy itself accepts.
+_LONGEST_HEADER = 10_012
 
 
 def matches(path: Path, head: bytes) -> bool:

@@ -15,20 +15,23 @@ import numpy as np
 from mor_fit.common import limits
 from mor_fit.common.arrays import ComplexArray
 from mor_fit.exceptions import warn
-from mor_fit.files.disk import decoded, read_rows
+from mor_fit.files.disk import HEAD_BYTES, decoded, read_rows
 from mor_fit.files.errors import FileError, decoding, quoted
 from mor_fit.files.keywords import Keywords
 from mor_fit.files.quantities import normalised
 from mor_fit.sources.labelled import RawResponse
 
+# Such as .s2p, with the number of ports.
 _EXTENSION = re.compile(r"(?i)\.[syzgh](\d{1,9})p")
+# A line such as "# Hz S RI R 50". It must name a parameter and a form, unlike a comment in a table.
 _OPTION_LINE = re.compile(
     r"(?im)^[ \t]*#(?=.*\b(?:ma|db|ri)\b)(?=.*\b[syzgh]\b)(?:[ \t]*[\w.+-]+\b){2,7}[ \t]*(?:!.*)?$"
 )
 _VERSION = re.compile(r"(?im)^[ \t]*\[version\]")
+# The comment in which field solvers name a port.
 _PORT_NAME = re.compile(r"(?im)^[ \t]*! ?Port ?\[(\d{1,5})\] ?= ?(.+)")
-_HEAD = 2**16
-_NOISE_WIDTH = 5
+# The numbers on a line of noise data, and on a line of a two-port's network data.
+_NOISE_WIDTH, _TWO_PORT_WIDTH = 5, 9
 # What drives each port and what is measured there; G and H have two ports.
 _SIGNALS = {"s": ("a", "b"), "z": ("i", "v"), "y": ("v", "i"), "h": ("iv", "vi"), "g": ("vi", "iv")}
 
@@ -56,10 +59,7 @@ def matches(path: Path, head: bytes) -> bool:
 
 def read_response(path: Path, keywords: Keywords) -> RawResponse:
     """The file's own parameters: S as it stands, Z in ohms and Y in siemens."""
-    return _response(path, read_rows(path))
-
-
-def _response(path: Path, text: str) -> RawResponse:
+    text = read_rows(path)
     declared = int(match[1]) if (match := _EXTENSION.fullmatch(path.suffix)) else None
     limits.check_channels(declared or 0, declared or 0, "by its extension, it")
     options, keywords, data = _sections(text)
@@ -105,7 +105,7 @@ def _sections(text: str) -> tuple[_Options, dict[str, str], list[_Line]]:
         elif line and not _continues(section, line, keywords):
             data.append(_Line(number, (line if line.isascii() else normalised(line)).split()))
         elif line:
-            keywords[section] = f"{keywords[section][:_HEAD]} {line}"
+            keywords[section] = f"{keywords[section][:HEAD_BYTES]} {line}"
     if options is None:
         raise FileError(
             "it has no option line to give its units. Add one such as '# Hz S RI R 50'."
@@ -167,7 +167,7 @@ def _version_1_ports(data: list[_Line], declared: int | None) -> tuple[int, list
 
     Values come in pairs, so a line with an odd count starts with a frequency.
     """
-    if len(data[0].words) == 9:
+    if len(data[0].words) == _TWO_PORT_WIDTH:
         end = len(data)
         while len(data[end - 1].words) == _NOISE_WIDTH:
             end -= 1
@@ -252,7 +252,7 @@ def _records(data: list[_Line], width: int, keywords: dict[str, str]) -> list[st
 
 
 def _normalisation(options: _Options, ports: int) -> ComplexArray:
-    """Version 1 divides impedances by the reference resistance, and multiplies admittances."""
+    """The factors that undo version 1's scaling of Z, Y, G and H by the reference resistance."""
     if options.parameter == "s":
         return np.ones(1)
     if not 0 < options.resistance < np.inf:
@@ -266,5 +266,5 @@ def _port_names(text: str, keywords: dict[str, str], ports: int) -> list[str]:
     modes = keywords.get("mixed-mode order", "").split()
     if len(modes) == ports:
         return modes
-    names = {int(number): name.strip() for number, name in _PORT_NAME.findall(text[:_HEAD])}
+    names = {int(number): name.strip() for number, name in _PORT_NAME.findall(text[:HEAD_BYTES])}
     return [names.get(number, "") for number in range(1, ports + 1)]

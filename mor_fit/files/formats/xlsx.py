@@ -19,7 +19,9 @@ from mor_fit.files.table.layout import Row, Table, find_tables
 from mor_fit.sources.labelled import RawResponse
 
 _FORMAT = "an .xlsx workbook"
+# Rows read between checks of the size. At the greatest width that is a fifth of the cell limit.
 _BATCH = 256
+# Numbers stored as text from which the decimal mark is judged: enough to outweigh any notes.
 _SAMPLED_CELLS = 2_000
 
 

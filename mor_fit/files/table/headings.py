@@ -19,6 +19,8 @@ from mor_fit.files.quantities import (
 
 Role: TypeAlias = Literal["frequency", "real", "imaginary", "magnitude", "phase", ""]
 
+# Characters of a heading that are read. No real heading is longer, and it bounds the patterns'
+# time.
 _LONGEST = 200
 
 
@@ -45,13 +47,16 @@ _ROLES: dict[Role, re.Pattern[str]] = {
         "|频率|周波数"
     ),
 }
-# These qualify a response, or have a sign that differs between makers.
+# Columns that are never part of the response. They describe it, as a deviation does, or their sign
+# differs between makers, as that of a lag does.
 _NOT_A_RESPONSE = _words(
     "std|stdev|stddev|sigma|deviation|uncertainty|err|error(?! amp)|margin|delay|coherence|limit"
     "|loss|attenuation|lag|dämpfung|^time|^elapsed|ref(?:erence)?[. ]*imp(?:edance)?"
     "|snr|thd|sinad|distortion|noise floor|tan ?(?:delta|δ)"
 )
+# Words that are no part of a trace's name.
 _FILLERS = _words("part|in|unwrapped|wrapped|shift|difference|response|log(?:10)?")
+# A minus sign or word that negates the column. A dash between two words does not.
 _MINUS = re.compile(
     r"(?i)\(?-1\)? ?[*×·x] ?|[*×·x] ?\(?-1\)?(?![\d.])|^[\s(\[{]*?-|\(-\)"
     r"|(?<=[\s:;,=_(\[{])-(?=[^\W\d]|\()|(?<=[(\[{])- +(?=[^\W\d])"
@@ -61,20 +66,29 @@ _FACTOR = re.compile(  # but not a probe's "x10", nor a "PI" controller
     r"(?i)10\^|(?<![\w.])(?:[x×*] ?1000+|1e[-+]?\d+)(?![\d.])|π|[/*(\[] ?pi\b(?! \w)|\^ ?2$"
     r"|magnitude +\^ ?2|squared"
 )
+# The square of a magnitude, unless it is in dB.
 _POWER_RATIO = _words("power (?:gain|ratio)")
+# The bracket that ends a heading or its first clause.
 _BRACKETED = re.compile(r"(?:\(((?:[^()]|\([^()]*\))+)\)|\[([^\[\]]+)\])(?=$|,)")
+# The bracket or word that ends a heading.
 _LAST_WORD = re.compile(r"(?:[(\[]([^()\[\]]+)[)\]]|[\s/_,]([^\W\d_]+))\s*$")
+# Units of mechanical and electrical signals, and their products and quotients.
 _BASE_UNIT = r"(?:[pnuμmckg]?(?:m|n|nm|pa|v|a|g|s|w|t|ohms?|Ω)|rad|deg|°|rpm|in|lbf?|counts?|1)"
 _PHYSICAL = re.compile(rf"(?i)(?:[( ]*{_BASE_UNIT}(?:\^?-?\d)?[) ]*(?:[/*·. ]|$)){{1,6}}")
+# Names of an angular frequency.
 _ANGULAR = _words("omega|angular|kreisfrequenz|[wω]|wout")
+# What may follow such a name and still mean rad/s.
 _PER_SECOND = ("", "1/s", "1/sec", "s^-1", "s-1")
+# Letters that name a real and an imaginary part only if both are there.
 _QUADRATURES = [
     [re.compile(rf"(?i)(?<![^\s_]){name}(?=$| ?[(\[/] ?[numμµ]?[VA]\w*[)\]]?$)") for name in pair]
     for pair in ("xy", "iq", ("zr", "zi"))
 ]
 _TEXT_GUARD = re.compile(r"""^(?:['`]|="?)""")  # keeps a spreadsheet from reading -Z as a formula
+# A circuit simulator's V(node) or I(part). A letter may name a part of it, as in vp(out).
 _PROBE = re.compile(r"(?i)(?<![^\W\d_])[vi][a-z]{0,2}\(.+\)")
 _PROBE_PARTS = {"db": "dB", "m": "abs", "p": "phase", "r": "real", "i": "imag"}
+# The pieces of a heading that are tried as units.
 _UNIT_TEXT = re.compile(
     r"(?i)k?rad(?:ian)?s?(?: ?/ ?|_per_|_| per )s[a-z]*|v/v|[^\W\d_]+|°(?! ?C)|%"
 )
@@ -124,7 +138,7 @@ _SPELLED_OUT: list[tuple[str, Any]] = [
 
 @dataclass(frozen=True)
 class Heading:
-    """A column's heading, understood."""
+    """What a column's heading says. `sign` is −1 if the column holds negated values."""
 
     text: str
     role: Role = ""
@@ -227,7 +241,7 @@ def is_unit(text: str) -> bool:
 
 
 def _probe_parts(text: str, probe: re.Match[str]) -> tuple[str, str] | None:
-    """The words round a probe, and the probe, whose node could have any name: ``V(phase)``."""
+    """The words around a probe, and the probe. Its node may have any name, as in ``V(phase)``."""
     head, _, node = probe[0].partition("(")
     node = node[: node.index(")") + 1]
     part = head[1:].lower()
@@ -276,6 +290,7 @@ def _split_unit(text: str) -> tuple[Unit | None, str]:
 
 
 def _stands_as_unit(match: re.Match[str], unit: Unit) -> bool:
+    """Whether a word that spells a unit is the column's unit, by what surrounds it."""
     before, after = match.string[: match.start()].rstrip(), match.string[match.end() :].lstrip()
     if unit.kind == "signal":  # V and A are also names, as in "Channel A"
         enclosed = before.lower().endswith(("(", "[", "/", " in", "_")) and after[:1] in (
@@ -286,7 +301,7 @@ def _stands_as_unit(match: re.Match[str], unit: Unit) -> bool:
         return enclosed and (match[0].upper() != "A" or not before.endswith("_"))
     if unit.measure == "frequency":  # not "Gain at 1 kHz" or "V/Hz" inside brackets
         return not re.search(r"(?:[\d√]|[(\[][^)\]]+/)$", before) or before.endswith("log10")
-    return not re.match(r"[cCfF]\b", after)
+    return not re.match(r"[cCfF]\b", after)  # degrees of temperature
 
 
 def _role(text: str, unit: Unit | None) -> tuple[Role, bool]:
@@ -320,6 +335,7 @@ def _implied_unit(role: Role, rest: str, whole: str, unknown_unit: str) -> tuple
 
 
 def _trace_name(text: str) -> str:
+    """The heading without the words for its role, which the columns of one trace then share."""
     own = "_" * text.startswith("_")  # any other underscore at an end joined the words taken out
     for words in (*_ROLES.values(), _FILLERS):
         text = words.sub(" ", text)

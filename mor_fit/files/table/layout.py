@@ -10,11 +10,18 @@ from mor_fit.common import limits
 from mor_fit.files.quantities import Cell, is_number, normalised
 from mor_fit.files.table.headings import is_unit, parse_heading
 
-_HEADER_REACH = 8  # lines of text above the data in which to look for a header
+# Lines of text above the data that are searched for a header: units, rules and notes may lie
+# between.
+_HEADER_REACH = 8
+# The most rows of a table that runs across the page: about 20 sweeps of 50 fields each.
 _MOST_ROWS_ACROSS = 1024
+# The sign that starts a comment, which a header may be.
 _COMMENT = re.compile(r"^\s*(?:[#%!*;]+|//)\s*")
+# One heading between spaces: quoted, or a word with its unit.
 _HEADING_WORDS = re.compile(r'"([^"]*)"|(\S+(?: +(?:[(\[][^()\[\]]*[)\]]|in \S+|/ \S+))*)')
+# A line such as "Frequency unit: Hz".
 _UNIT_SETTING = re.compile(r"(?i)\w+ units?\W+\S+")
+# The blanks after a closing bracket.
 _AFTER_UNIT = r"(?<=[)\]])\s+"
 
 
@@ -126,6 +133,7 @@ def _heading_and_values(row: Row) -> tuple[str, list[Cell]]:
 
 
 def _is_data(row: Row, current: Table | None) -> bool:
+    """Whether the row holds a sample. `current` is the table directly above it, if any."""
     kinds = list(map(type, row.cells))
     texts = kinds.count(str)
     numbers = len(kinds) - texts - kinds.count(type(None))
@@ -148,7 +156,7 @@ def _has_gaps(cells: list[Cell], full: list[Cell]) -> bool:
 
 
 def _resume(tables: list[Table], above: list[Row], row: Row, sheet: str) -> None:
-    """Carry on with the last table after an interruption, or start another."""
+    """After lines of text, continue the last table or start another."""
     headings, preamble = _header(above, row)
     if tables and _continues(tables[-1], headings, row):
         tables[-1].breaks[len(tables[-1].rows)] = _notes(above, preamble, headings)
@@ -160,12 +168,13 @@ def _resume(tables: list[Table], above: list[Row], row: Row, sheet: str) -> None
 
 
 def _notes(above: list[Row], preamble: list[Row], headings: list[str] | None) -> list[Row]:
-    """The lines that interrupt a table, but for its repeated header."""
+    """The lines that interrupt a table, without its repeated header."""
     repeated = headings is not None and _names_frequency(headings)
     return preamble + above[len(preamble) + 1 :] if repeated else above
 
 
 def _continues(table: Table, headings: list[str] | None, row: Row) -> bool:
+    """Whether `row` belongs to `table`: it has the same header, or none and the same shape."""
     if headings is not None and _names_frequency(headings):
         return headings == table.headings
     return _pattern(table.rows[0]) == _pattern(row.cells)
@@ -179,12 +188,12 @@ def _header(above: list[Row], first: Row) -> tuple[list[str] | None, list[Row]]:
     """The headings of the data that start with `first`, and the lines above them."""
     width = 1 + max(k for k, cell in enumerate(first.cells) if is_number(cell))
     start = max(0, len(above) - _HEADER_REACH)
-    fitted = {k: _fitted(above[k], width, first) for k in range(start, len(above))}
+    fitted = {k: _as_headings(above[k], width, first) for k in range(start, len(above))}
     candidates = {k: texts for k, texts in fitted.items() if texts}
     # A line with a number in it is a setting, if a header without one follows it.
-    wordy = [k for k in candidates if not any(map(is_number, above[k].cells))]
-    last_wordy = max((k for k in wordy if len(candidates[k]) >= width), default=0)
-    settings = [k for k in candidates if k < last_wordy and _holds_value(candidates[k][:width])]
+    text_only = [k for k in candidates if not any(map(is_number, above[k].cells))]
+    last_text_only = max((k for k in text_only if len(candidates[k]) >= width), default=0)
+    settings = [k for k in candidates if k < last_text_only and _holds_value(candidates[k][:width])]
     naming = [k for k in candidates if k not in settings and _names_frequency(candidates[k])]
     if not naming:
         last = len(above) - 1
@@ -204,7 +213,7 @@ def _holds_value(texts: list[str]) -> bool:
     return any(re.fullmatch(r"[-+]?\d[\d.,]*(?:[eE][-+]?\d+)?", text) for text in texts)
 
 
-def _fitted(row: Row, width: int, first: Row) -> list[str] | None:
+def _as_headings(row: Row, width: int, first: Row) -> list[str] | None:
     """The row's cells as headings. Some programs separate these otherwise than the numbers."""
     if 2 * sum(map(is_number, row.cells)) >= sum(cell is not None for cell in row.cells):
         return None
@@ -221,6 +230,7 @@ def _fitted(row: Row, width: int, first: Row) -> list[str] | None:
 
 
 def _splits(row: Row) -> Iterator[list[str]]:
+    """The ways to split the row into headings, the likeliest first."""
     filled = [text for text in row.texts if text.strip()]
     # A header may be one quoted cell that holds all the headings.
     line = _COMMENT.sub("", filled[0] if len(filled) == 1 else row.line).strip()
@@ -257,11 +267,13 @@ def _is_units(texts: list[str]) -> bool:
 
 
 def _adds_meaning(texts: list[str]) -> bool:
+    """Whether a line under a header continues it, with units or with words such as "Real"."""
     filled = [text for text in texts if text]
     return len(filled) >= 2 and (_is_units(texts) or 2 * _count_roles(filled) > len(filled))
 
 
 def _lines_up(upper: list[str] | None, lower: list[str]) -> bool:
+    """Whether `upper` could be the first row of a header that goes on with `lower`."""
     return upper is not None and sum(map(bool, upper)) >= 2 and _filled_width(upper) <= len(lower)
 
 

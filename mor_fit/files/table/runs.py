@@ -16,10 +16,18 @@ from mor_fit.files.table.headings import Heading, parse_heading, parse_headings
 from mor_fit.files.table.layout import Row, Table
 
 _OVERLOAD = (9.9e37, 9.91e37)  # what SCPI instruments write for infinity and for no reading
+# Rows that show which columns hold numbers. The first few may have missing values.
+_FIRST_ROWS = 9
+# Rows. Any two frequencies rise or fall, so a sweep takes three.
 _SHORTEST_SWEEP = 3
-_SHORTEST_UNMARKED_SWEEP = 10  # shorter ones turn up among shuffled rows
-_LONGEST_SUMMARY = 8  # rows: sum, mean, median, deviation, extremes and count
-_SUMMARY_ROUNDING = 1e-3  # a total may be printed to four digits
+# The least mean length of sweeps with no line between them. Shuffled rows give shorter ones by
+# chance.
+_SHORTEST_UNMARKED_SWEEP = 10
+# The most rows of statistics under a table: sum, mean, median, deviation, extremes and count.
+_LONGEST_SUMMARY = 8
+# The relative error allowed in a total, which may be printed to four digits.
+_SUMMARY_ROUNDING = 1e-3
+# The label of a row of statistics.
 _SUMMARY_WORD = re.compile(
     r"(?i)^\W*(?:(?:grand|sub)[ -]?)?(?:totals?|sum|summe|gesamt|somme|suma|average|avg|mean"
     r"|mittel(?:wert)?|moyenne|promedio|median|min(?:imum)?|max(?:imum)?|std|st\.? ?dev\w*|count"
@@ -35,7 +43,7 @@ _REPEAT_WORD = re.compile(
 
 @dataclass(frozen=True)
 class Column:
-    """A column's heading and numbers. Complex numbers are a response whatever the heading."""
+    """A column's heading and numbers. A complex column is a response, whatever its heading."""
 
     heading: Heading
     values: Array
@@ -78,8 +86,10 @@ def headings_of(table: Table, columns: tuple[str, ...] | None) -> dict[int, Head
 
 
 def holds_response(table: Table, headings: dict[int, Heading]) -> bool:
-    """Whether the headings promise frequencies and a response."""
-    first = {k: cell for row in table.rows[:9] for k, cell in enumerate(row) if is_number(cell)}
+    """Whether the table has a column of frequencies and one that may be part of a response."""
+    first = {
+        k: cell for row in table.rows[:_FIRST_ROWS] for k, cell in enumerate(row) if is_number(cell)
+    }
     swept = [k for k, heading in headings.items() if heading.role == "frequency"]
     others = [k for k in headings if k not in swept]
     return any(k in first for k in swept) and any(
@@ -210,7 +220,7 @@ def _shown(cell: Cell) -> str:
 
 
 def _check_widths(table: Table, headings: dict[int, Heading]) -> None:
-    """A number with no heading means that the cells have slipped out of their columns."""
+    """Refuse a row with more numbers than headings, since its cells may be in wrong columns."""
     width = max(k for k, heading in headings.items() if heading.text) + 1
     for index, row in enumerate(table.rows):
         # Notes beside a table are set off by an empty column.
@@ -224,7 +234,7 @@ def _check_widths(table: Table, headings: dict[int, Heading]) -> None:
 
 
 def _check_breaks(table: Table, position: int) -> None:
-    """No line that might be data is passed over in silence."""
+    """Refuse, or warn of, the lines of text inside a table that could be damaged data."""
     for index, rows in table.breaks.items():
         for row in rows:
             place = f"{table.line_name(row.number)}, {quoted(row.text)},"
@@ -337,7 +347,10 @@ def _repeated_sweeps(frequencies: RealArray) -> list[int]:
 
 
 def _unlike_sweeps(whole: Run) -> list[int]:
-    """The starts of sweeps on different grids, unless they merge into one curve as a zoom does."""
+    """The starts of sweeps on different grids, unless together they form one curve.
+
+    Sorting two different curves into one makes it zigzag, which more than doubles its variation.
+    """
     frequencies = whole.frequencies
     steps = np.sign(np.diff(frequencies))
     starts = np.flatnonzero(steps == -np.sign(np.nansum(steps))) + 1

@@ -1,7 +1,7 @@
 """Columns brought to rad/s, plain magnitudes and radians.
 
 A unit comes from the column itself, from the caller, from the settings above the table, or from
-values that only one unit can explain. Failing all of these it is an error.
+the file's format. Failing those, it is inferred from values that only one unit explains.
 """
 
 import re
@@ -24,12 +24,25 @@ from mor_fit.files.quantities import (
 )
 from mor_fit.files.table.runs import Column, Run
 
+# How a setting such as "Phase Unit,Degree" starts, for each measure.
 _SETTING_WORDS = {"frequency": "freq", "magnitude": "mag|gain", "phase": "phase"}
-_LARGEST_EXPONENT = 15  # no sweep reaches 1e15, so larger values are not logarithms
-_MOST_RADIANS = 20  # without a delay, more lag takes over a dozen poles
-_TREND_POINTS = 24  # enough to follow a gain's trend, and few enough to take medians over noise
-_STEEPEST_STEP = 3  # times the slope beside it; a steeper step in the gain is a dropout
-_BODE_POINTS = 512  # on a logarithmic grid: 1% apart over two decades
+# No sweep reaches 1e15 Hz, so larger values are frequencies and not their logarithms.
+_LARGEST_EXPONENT = 15
+# A larger phase suggests degrees. Without a delay, 20 rad of lag takes over a dozen poles.
+_MOST_RADIANS = 20
+# A jump of this many degrees is a wrap. It falls short of 360 by the true step between two samples.
+_LEAST_WRAP = 300
+# A phase that correlates this well with the frequency is a straight line, as that of a delay is.
+_LIKE_A_DELAY = 0.95
+# dB. A gain that falls this far has enough poles to explain a large phase in radians.
+_STEEP_FALL = 160
+# The gain's trend is taken at this many points, each the median of its neighbours, to remove noise.
+_TREND_POINTS = 24
+# A step in the gain over this many times as steep as those beside it is a dropout. The slope of a
+# smooth response changes more slowly.
+_STEEPEST_STEP = 3
+# Points of the logarithmic grid for Bode's integral: about 1% apart over two decades.
+_BODE_POINTS = 512
 
 
 class Scales:
@@ -98,7 +111,7 @@ class Scales:
         return unit
 
     def _omega(self) -> RealArray:
-        """The sweep. Other columns in hertz may be a bandwidth, or the same sweep again."""
+        """The frequencies in rad/s. Other columns in hertz may be a bandwidth, or a copy."""
         columns = [column for column in self._run.columns if column.heading.role == "frequency"]
         swept = [column for column in columns if len(np.unique(column.values)) > 1] or columns
         swept = [column for column in swept if column.heading.named] or swept
@@ -115,7 +128,7 @@ class Scales:
         unit = self._unit(column, "frequency")
         simulated = any(other.heading.probe for other in self._run.columns)
         if unit is None and simulated and not column.heading.unknown_unit:
-            unit = HERTZ  # circuit simulators know no other
+            unit = HERTZ  # circuit simulators always write hertz
         if unit is None:
             raise _no_unit(column, "units='Hz' (or kHz, MHz, GHz, mHz, rad/s)")
         values = column.values
@@ -174,14 +187,14 @@ def _evident_unit(
         return None, False
     decades = np.log10(omega)
     largest, jumps = np.abs(phase).max(), np.abs(np.diff(phase))
-    if largest <= 2 * np.pi + 0.01:
+    if largest <= 2 * np.pi + 0.01:  # a turn, rounded up to two decimals
         # By Bode's relation, a phase within 6° lets the gain move by 1.4 dB a decade at most.
         moves = _range_of_trend(decades, decibels) > 3 + 3 * np.ptp(decades)
         return RADIANS if moves or not largest else None, True
-    if largest <= 360 and np.any((jumps > 300) & (jumps <= 360)):
+    if largest <= 360 and np.any((jumps > _LEAST_WRAP) & (jumps <= 360)):
         return DEGREES, True
-    like_delay = np.ptp(phase) > 0 and abs(np.corrcoef(omega, phase)[0, 1]) > 0.95
-    if not _MOST_RADIANS < largest <= 360 or like_delay or np.ptp(decibels) >= 160:
+    like_delay = np.ptp(phase) > 0 and abs(np.corrcoef(omega, phase)[0, 1]) > _LIKE_A_DELAY
+    if not _MOST_RADIANS < largest <= 360 or like_delay or np.ptp(decibels) >= _STEEP_FALL:
         return None, False
     # Unwrapped radians start within a turn of zero, and never step by a whole turn.
     if min(abs(phase[0]), abs(phase[-1])) > 2 * np.pi or np.median(jumps) > 2 * np.pi:
@@ -189,6 +202,7 @@ def _evident_unit(
     least = _minimum_phase(decades, decibels)
     if np.abs(phase).mean() < np.abs(least).mean() / 2:  # too little for this gain, in degrees
         return None, False
+    # Within a third of the minimum phase, radians would be a coincidence.
     return DEGREES, bool(np.abs(phase - least).mean() < np.abs(phase).mean() / 3)
 
 

@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter, defaultdict
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,21 @@ from mor_fit.files.table.headings import Heading
 from mor_fit.files.table.runs import Column
 from mor_fit.files.table.scales import Scales
 
-_ROUNDED = 0.02  # two forms of one trace, each printed to a few digits, agree this well
+# The relative difference allowed between two forms of one trace, each printed to two or three
+# digits.
+_ROUNDED = 0.02
+# The same for two copies in one form, which agree to about six digits.
 _REPEATED = 1e-6
+# Below this share of its peak a trace is compared absolutely: fixed decimals leave few digits there.
+_ROUNDING_FLOOR = 1e-3
+# Two traces are the same if this share of their samples agree. The rest may be overloads.
+_AGREEING_SHARE = 0.9
+# A trace is compared with at most this many others, so that wide tables take linear time. That
+# covers an 8-port.
 _MOST_COMPARED = 64
+# Names of the trace that is dropped when it is the reciprocal of another.
 _ADMITTANCE = ("y", "admittance")
+# Names of the two amplitudes whose ratio is the response.
 _INPUT = re.compile(r"(?i)(?<![^\W_])[vui]?(?:in|input|ref|reference)(?![^\W_])")
 _OUTPUT = re.compile(r"(?i)(?<![^\W_])[vui]?(?:out|output)(?![^\W_])")
 # Quantities that are never two views of one measurement, by the words that name them.
@@ -29,9 +41,11 @@ _QUANTITIES = {
 }
 # Words that do not tell one signal from another.
 _GENERIC = re.compile(r"(?i)(?<![a-z])(?:level|spl|th|trace|data|value|measured|relative)(?![a-z])")
+# Elements of an equivalent circuit, which are in ohms or siemens but are no magnitude.
 _CIRCUIT_PART = re.compile(
     r"(?i)(?<![a-z])(?:[rxgb][sp]|e[sp]r|resistance|reactance|conductance|susceptance)(?![a-z])"
 )
+# Names of what drives the system, whose amplitude is not the response.
 _STIMULUS = re.compile(
     r"(?i)(?<![a-z])(?:strain|stimulus|excitation|drive|source|generator|osc|bias|offset|[vi]?dc"
     r"|[vu]in)(?![a-z])"
@@ -43,6 +57,16 @@ _CURE = (
     "Name the columns, with '-' for those to be left out, as in columns='Hz,-,dB,deg' or "
     "columns='Hz,real,imag'."
 )
+
+
+class _Rank(IntEnum):
+    """Kinds of magnitude, from the most to the least likely to be the response."""
+
+    DECIBELS = 0
+    GAIN = 1
+    NAMED = 2
+    UNIT_ALONE = 3
+    SIGNAL = 4  # volts or amperes, which may be the stimulus
 
 
 class Trace(NamedTuple):
@@ -85,7 +109,7 @@ def find_traces(columns: list[Column], scales: Scales) -> list[Trace]:
 def _without_parameters(
     phases: list[Column], magnitudes: list[Column], *, has_response: bool
 ) -> list[Column]:
-    """Without the constant angles that lack a magnitude, which are a simulation's parameters."""
+    """The phases, without constant angles that lack a magnitude: those are design variables."""
     if not has_response and all(map(_is_constant, phases)):
         return phases
     counts = Counter(map(_key, magnitudes))
@@ -199,7 +223,7 @@ def _polar(
         # What merely repeats a real and an imaginary part need not be understood.
         repeats = all(any(_is_phase_of(phase, t.values) for t in known) for phase in group)
         others = [column for column in spare if _could_pair(column, group[0], len(phases) == 1)]
-        if repeats and not any(_rank(column) < 2 for column in own.get(key, []) + others):
+        if repeats and not any(_rank(column) <= _Rank.GAIN for column in own.get(key, []) + others):
             others = []
         # A bare "Phase" may as well go with "CH2 Gain" as with a bare "Amplitude".
         candidates = own[key] if key and own.get(key) else own.get(key, []) + others
@@ -256,7 +280,7 @@ def _check_magnitude(magnitude: Column, phase: Column) -> None:
     # A unit alone does not make a column a magnitude: a strain is in %, and a bias in volts.
     by_unit_alone = not heading.named and kind != "signal"
     unknown = by_unit_alone and not any(q.search(heading.trace) for q in _QUANTITIES.values())
-    is_ratio = _rank(magnitude) < 2 or "/" in heading.trace
+    is_ratio = _rank(magnitude) <= _Rank.GAIN or "/" in heading.trace
     unknown = unknown or (kind == "signal" and not heading.named and _key(magnitude) in ("x", "y"))
     if unknown or (not is_ratio and _STIMULUS.search(heading.trace)):
         warn(
@@ -314,7 +338,7 @@ def _are_reciprocal(first: Column, second: Column) -> bool:
 
 
 def _distinct_phases(group: list[Column]) -> list[Column]:
-    """Without those that give the first again: unwrapped, or in the other unit."""
+    """The phases, without copies of the first that are unwrapped or in another unit."""
     first, *others = group
     if first.heading.unit is None:
         return group
@@ -329,6 +353,7 @@ def _distinct_phases(group: list[Column]) -> list[Column]:
 def _paired(
     candidates: list[Column], phases: list[Column], magnitudes: list[Column], scales: Scales
 ) -> list[tuple[Column, Column]]:
+    """Each phase with the candidate that is most likely its magnitude."""
     best = min(map(_rank, candidates), default=0)
     candidates = [column for column in candidates if _rank(column) == best]
     if len(candidates) == len(phases):
@@ -342,14 +367,13 @@ def _paired(
     raise _unpaired(phases[0], candidates or magnitudes)
 
 
-def _rank(column: Column) -> int:
-    """How surely a column is the response: a gain in dB is, an amplitude in volts need not be."""
+def _rank(column: Column) -> _Rank:
     unit = column.heading.unit
     if unit is not None and unit.kind in ("dB", "signal"):
-        return 0 if unit.kind == "dB" else 4
+        return _Rank.DECIBELS if unit.kind == "dB" else _Rank.SIGNAL
     if re.search(r"(?i)gain|ratio", column.heading.text):
-        return 1
-    return 2 if column.heading.named else 3
+        return _Rank.GAIN
+    return _Rank.NAMED if column.heading.named else _Rank.UNIT_ALONE
 
 
 def _unpaired(column: Column, candidates: list[Column]) -> FileError:
@@ -370,7 +394,7 @@ def _by_trace(columns: list[Column]) -> dict[str, list[Column]]:
 
 
 def _subject(name: str) -> str:
-    """What was measured. An analyser's traces 1 and 2 are two views of one measurement."""
+    """The name without "Trace 1": an analyser's traces are views of one measurement."""
     return re.sub(r"(?:trace|trc|tr)[\s_]*\d+|[\W_]", "", name.casefold())
 
 
@@ -393,15 +417,15 @@ def _is_phase_of(column: Column, values: ComplexArray) -> bool:
 
 
 def _close(first: ComplexArray, second: ComplexArray, tolerance: float) -> bool:
-    """Agreement at most samples. Where a trace is tiny, fixed decimals leave few digits of it."""
+    """Whether the two agree, within a relative `tolerance`, at most samples."""
     both = np.isfinite(first) & np.isfinite(second)
     first, second = first[both], second[both]
-    bound = tolerance * (np.abs(second) + 1e-3 * np.abs(second).max(initial=0))
-    return bool(both.any() and np.mean(np.abs(first - second) <= bound) >= 0.9)
+    bound = tolerance * (np.abs(second) + _ROUNDING_FLOOR * np.abs(second).max(initial=0))
+    return bool(both.any() and np.mean(np.abs(first - second) <= bound) >= _AGREEING_SHARE)
 
 
 def _distinct(traces: list[Trace]) -> list[Trace]:
-    """Without repeats. Equal traces with names of their own, as S21 and S12, both stay."""
+    """The traces without repeats. Equal ones with different names, as S21 and S12, both stay."""
     kept: list[Trace] = []
     for trace in traces:
         if not any(_repeats(trace, earlier) for earlier in kept[:_MOST_COMPARED]):
@@ -410,6 +434,7 @@ def _distinct(traces: list[Trace]) -> list[Trace]:
 
 
 def _repeats(trace: Trace, earlier: Trace) -> bool:
+    """Whether `trace` is `earlier` again: in the same form, in another, or as its reciprocal."""
     subjects = {_subject(trace.name), _subject(earlier.name)}
     if subjects in ({"z", "y"}, {"impedance", "admittance"}):
         return _close(1 / trace.values, earlier.values, _ROUNDED)

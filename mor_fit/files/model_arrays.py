@@ -49,13 +49,15 @@ _ASSIGN = "To use another variable for a matrix, or none, give select='C=Cy' or 
 _LIKE_MASS = re.compile(r"[EM](?:[a-z]{0,3}\d*|_\w+|[EM])|(?i:.*(?:mass|descr).*)")
 _LIKE_FEEDTHROUGH = re.compile(r"d|D(?!T|t)(?:[a-z]{0,3}\d*|_\w+|D)|(?i:.*feed.*)")
 _LIKE_DAMPING = re.compile(r"(?i)alpha|beta|zeta|.*damp.*")
-_LIKE_DISCRETE = re.compile(r"(?i)a_?(?:d|z|dis\w*)|phi")
+_LIKE_DISCRETE = re.compile(r"(?i)a_?(?:d|z|dis\w*)")
 _LIKE_PERIOD = re.compile(
     r"(?i)[th]|[tf]_?s(?:amp\w*)?|t_?d|(?:d|delta)_?t|.*(?:sampl|period|step).*"
 )
 _LIKE_DELAY = re.compile(r"(?i).*(?:delay|dead_?time).*")
 # The timebase is checked against the poles up to this size, where eigenvalues take under a second.
 _MOST_EXAMINED_STATES = 500
+# No pole of a sampled plant is this large: its state would double in every sample.
+_SAMPLED_POLE = 2
 # The relative difference within which matrices are equal. One may be saved in single precision.
 _SAME_MATRIX = 1e-5
 
@@ -75,7 +77,7 @@ class _Workspace:
         names = [name for name in free if name.replace("_", "").lower() == role.lower()]
         names = [name for name in names if self.variables[name].kind == "array"]
         # Where a model is named in lower case, so are its other matrices.
-        lower = "a" in free and "A" not in free
+        lower = "a" in free and not {"A", "M"} & set(free)
         return min(names, key=lambda name: name != (role.lower() if lower else role), default=None)
 
     def shape(self, role: str) -> Shape | None:
@@ -87,7 +89,10 @@ class _Workspace:
     def is_certain(self, role: str) -> bool:
         """Whether the variable is assigned, or named in the same case as the other matrices."""
         name = self.name(role) or ""
-        others = [self.name(other) or "" for other in "ABCK" if other != role]
+        # A number in lower case says nothing of the others, since it may be any constant.
+        state = "A" if self.name("A") else "K"
+        roles = [other for other in f"{state}BC" if self.shape(other) != (1, 1) or other == state]
+        others = [self.name(other) or "" for other in roles if other != role]
         return role in self.assigned or name[:1].isupper() or any(map(str.islower, others))
 
     def take(self, role: str, fits: Shape | None = None) -> Any:
@@ -202,6 +207,8 @@ def _is_second_order(workspace: _Workspace) -> bool:
     A, K, B = map(workspace.shape, "AKB")
     if workspace.name("A") is None or (K and not workspace.is_certain("A")):
         return True
+    if A == (1, 1) != K == workspace.shape("M") and K and B and K[0] in B:  # A may be an area
+        return True
     return bool(A and K and B and workspace.shape("M") == K and A[0] not in B and K[0] in B)
 
 
@@ -276,8 +283,8 @@ def _is_damping(workspace: _Workspace, role: str, A: Any, size: Shape) -> bool:
     if not damping.any() or any(_same(-b, damping) or _same(-M @ b, damping) for b in blocks):
         return True
     warn(
-        f"{workspace.name(role)!r} was taken as the feedthrough, but could be the damping that goes "
-        "with M and K. To confirm, give select='D=D'; to leave it out, select='D=-'."
+        f"{workspace.name(role)!r} was taken as the feedthrough, but could be the damping of "
+        "M and K. To confirm, give select='D=D'; to leave it out, select='D=-'."
     )
     return False
 
@@ -311,7 +318,10 @@ def _second_order(workspace: _Workspace) -> Matrices:
             "C is square, so it could be the damping or the outputs. Give select='E=C' for the "
             "damping, or select='C=C' for the outputs."
         )
-    C = _output_matrix(workspace, "Cp", n) if C is None else C
+    if C is None:
+        C = _output_matrix(workspace, "Cp", n)
+    elif n in (workspace.shape("Cp") or ()) and "C" not in workspace.assigned:
+        warn("Left out 'Cp' of the file, and took C for the outputs. To use it, give select='C=-'.")
     velocity = _output_matrix(workspace, "Cv", n) if M is not None else None
     if C is None and velocity is not None:
         C = scipy.sparse.csc_array(velocity.shape)
@@ -368,7 +378,7 @@ def _timebase(workspace: _Workspace, A: Any, E: Any, given: float | bool | None)
     workspace.used.update(SAMPLE_TIMES)
     if stored is None and (periods := workspace.unused((1, 1).__eq__, _LIKE_PERIOD)):
         poles = _poles(A, E)
-        if poles is None or (poles.real.max() > 0 and np.abs(poles).max() < 2):
+        if poles is None or _looks_discrete(poles):
             workspace.doubt("Ts", workspace.nonzero(periods), "the model to be continuous")
     # Sampling puts no pole outside the unit circle on its left, where continuous models have many.
     is_workspace = workspace.unused(all, re.compile("(?!(?i:in|out)put).*"))
@@ -392,7 +402,9 @@ def _holds_sampled_copy(
         for name in workspace.nonzero(others):
             if _same(_dense(workspace.variables[name].load()) - np.eye(A.shape[0]), sampled):
                 return True
-    named = [name for name in workspace.unused(A.shape.__eq__, _LIKE_DISCRETE) if name in others]
+    if _looks_discrete(_poles(A, E)):  # Ad may then act on a delayed state
+        return False
+    named = workspace.unused(A.shape.__eq__, _LIKE_DISCRETE)
     named = [
         name for name in workspace.nonzero(named) if not _same(workspace.variables[name].load(), A)
     ]
@@ -409,6 +421,11 @@ def _poles(A: Any, E: Any) -> ComplexArray | None:
     if E is not None or not 0 < A.shape[0] <= _MOST_EXAMINED_STATES:
         return None
     return np.linalg.eigvals(_dense(A))
+
+
+def _looks_discrete(poles: ComplexArray | None) -> bool:
+    """Whether the poles are unstable in continuous time, but near or inside the unit circle."""
+    return poles is not None and poles.real.max() > 0 and np.abs(poles).max() < _SAMPLED_POLE
 
 
 def _same(first: Any, second: Any) -> bool:
@@ -453,8 +470,8 @@ def _ports(workspace: _Workspace, B: Any, C: Any, states: int) -> tuple[Any, Any
     """B and C. A missing C is Bᵀ, as in the benchmark collections, and a vector may lie any way."""
     if B is None:
         raise FileError(
-            f"it holds {listed(workspace.variables)}, but no input matrix B. Save one, or assign it, "
-            "as in select='B=Bu'."
+            f"it holds {listed(workspace.variables)}, but no input matrix B. Save one, or "
+            "assign it, as in select='B=Bu'."
         )
     B = B.T if B.shape == (1, states) != B.T.shape else B
     if C is None:

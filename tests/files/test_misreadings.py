@@ -139,6 +139,14 @@ def test_what_is_unambiguous_is_read(write, name):
     assert_response(read_response(write(READ[name])))
 
 
+def test_degrees_show_through_an_inversion_and_a_right_half_plane_zero(write):
+    s = 1j * OMEGA / OMEGA[20]
+    value = (s / 10 - 1) / (s**2 + s + 1)
+    phase = np.degrees(np.unwrap(np.angle(value)))
+    text = table("w,dB,phase", OMEGA, forms(value)["db"], phase)
+    np.testing.assert_allclose(read_response(write(text))[0, 0], value)
+
+
 @pytest.mark.parametrize("heading", ["ESR (Ohm)", "Rs [Ω]", "Re(Z)"])
 def test_a_real_part_with_a_phase(write, heading):
     value = 3 + second()

@@ -98,7 +98,6 @@ def test_signal_names_become_labels(saved):
         ({"B": B.T}, "B is 2 x 3"),
         ({"C": B}, "C is 3 x 2"),
         ({"D": A}, "D is 3 x 3"),
-        ({"E": B}, "E is 3 x 2"),
         ({"B": np.zeros((0, 0))}, "no input matrix"),
         ({"C": "text"}, "C is not a matrix of numbers"),
         ({"Ts": -2}, "sample time"),

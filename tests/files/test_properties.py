@@ -1,6 +1,5 @@
 """The table reader returns what was written, and no damage to any format crashes a reader."""
 
-import contextlib
 import io
 import warnings
 from pathlib import Path
@@ -16,7 +15,9 @@ from mor_fit.exceptions import FitWarning
 from mor_fit.files import read_response, read_source
 from tests.files.known import OMEGA, first, forms
 from tests.files.test_instruments import ONE_TRACE
+from tests.files.test_misreadings import READ
 from tests.files.test_touchstone import VERSION_1, VERSION_2
+from tests.files.test_uff import record
 
 FREQUENCIES = {"Hz": 2 * np.pi, "kHz": 2e3 * np.pi, "GHz": 2e9 * np.pi, "rad/s": 1}
 PARTS = {
@@ -73,15 +74,21 @@ def test_a_table_is_read_as_it_was_written(
 
 
 def read_or_refuse(path):
-    with warnings.catch_warnings(), contextlib.suppress(ValueError):
+    with warnings.catch_warnings():
         warnings.simplefilter("error")
         warnings.simplefilter("ignore", FitWarning)
-        source = read_source(path)
-        assert np.isfinite(source.values if hasattr(source, "omega") else source.D).all()
+        try:
+            source = read_source(path)
+        except ValueError as error:
+            if "not laid out as expected" in str(error):  # no reader foresaw this
+                raise
+            return
+    assert np.isfinite(source.values if hasattr(source, "omega") else source.D).all()
 
 
 TEXTS = [(text[:900], "csv") for text in ONE_TRACE.values()]
-TEXTS += [(VERSION_1, "s2p"), (VERSION_2, "ts")] * 8
+TEXTS += [(text[:900], "csv") for text in READ.values()]
+TEXTS += [(VERSION_1, "s2p"), (VERSION_2, "ts"), (record().decode(), "uff")] * 8
 SPLINTERS = [
     *"\n\t ,;.\"'()[]|#!-+e°0\0",
     "1e999",

@@ -56,6 +56,9 @@ READ = {
     "e": (ABC | {"e": M}, MASSIVE),
     "M": (ABC | {"M": M}, MASSIVE),
     "a script's constants": (ABC | {"c": 3e8, "d": 2.0, "e": 2.7, "m": 1.0, "k": 5.0}, FIRST),
+    "a stiffness and a rate": (ABC | {"k": 5.0, "e": 2.7, "d": 0.3}, FIRST),
+    "Rayleigh's a and b": (MKB | {"E": DAMPING, "C": C, "a": 0.1, "b": 0.02}, C @ STATES),
+    "an area": (MKB | {"E": DAMPING, "C": C, "A": 0.01}, C @ STATES),
     "a gain and Gramians": (ABC | {"K": B.T, "S": K, "R": K, "T": 20.0}, FIRST),
     "Cp": (MKB | {"E": DAMPING, "Cp": C}, C @ STATES),
     "Cv": (MKB | {"D": DAMPING, "C_v": C}, S * C @ STATES),
@@ -81,8 +84,9 @@ def test_what_is_unambiguous_is_read(saved, name, version):
     assert model.dt == 0
 
 
-def test_a_continuous_copy_leaves_the_model_discrete(saved):
-    assert read_model(saved(ABC | {"A": SAMPLED, "Ac": A, "Ts": 0.1})).dt == 0.1
+@pytest.mark.parametrize("other", [{"Ac": A}, {"Ad": 0.1 * I}, {"Phi": K}])
+def test_other_matrices_leave_a_sampled_model_discrete(saved, other):
+    assert read_model(saved(ABC | {"A": SAMPLED, "Ts": 0.1} | other)).dt == 0.1
 
 
 @pytest.mark.parametrize(
@@ -98,6 +102,7 @@ def test_a_continuous_copy_leaves_the_model_discrete(saved):
         (ABC | {"A": K, "M": M, "E": DAMPING}, "'M'.*stiffness", "K=A", C @ STATES),
         (ABC | {"Ts": 0.1, "Ad": I + 0.1 * A}, "belong to 'Ad'", "Ts=-", FIRST),
         (ABC | {"Ts": 0.1, "x0": C}, "suggest a continuous", "Ts=-", FIRST),
+        (MKB | {"E": DAMPING, "C": 2 * C, "Cp": C}, "'Cp'", "C=-", C @ STATES),
         (ABC | {"InputDelay": 0.2}, "'InputDelay'", None, None),
         (ABC | {"A": SAMPLED, "Tsample": 0.1}, "'Tsample'.*continuous", None, None),
     ],

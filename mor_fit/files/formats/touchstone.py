@@ -57,7 +57,7 @@ def matches(path: Path, head: bytes) -> bool:
     return bool(first and _OPTION_LINE.match(first[0]))
 
 
-def read_response(path: Path, keywords: Keywords) -> RawResponse:
+def read_response(path: Path, _: Keywords) -> RawResponse:
     """The file's own parameters: S as it stands, Z in ohms and Y in siemens."""
     text = read_rows(path)
     declared = int(match[1]) if (match := _EXTENSION.fullmatch(path.suffix)) else None

@@ -41,6 +41,11 @@ _TREND_POINTS = 24
 # A step in the gain over this many times as steep as those beside it is a dropout. The slope of a
 # smooth response changes more slowly.
 _STEEPEST_STEP = 3
+# A phase within this share of the minimum phase is in degrees. Bode's integral errs by less over a
+# sweep that shows the corners, and radians would come this close only by coincidence.
+_BODE_MISFIT = 0.25
+# Places tried for a right-half-plane zero: within 15% of any place, for a sweep of six decades.
+_TRIED_ZEROS = 64
 # Points of the logarithmic grid for Bode's integral: about 1% apart over two decades.
 _BODE_POINTS = 512
 
@@ -196,14 +201,15 @@ def _evident_unit(
     like_delay = np.ptp(phase) > 0 and abs(np.corrcoef(omega, phase)[0, 1]) > _LIKE_A_DELAY
     if not _MOST_RADIANS < largest <= 360 or like_delay or np.ptp(decibels) >= _STEEP_FALL:
         return None, False
-    # Unwrapped radians start within a turn of zero, and never step by a whole turn.
-    if min(abs(phase[0]), abs(phase[-1])) > 2 * np.pi or np.median(jumps) > 2 * np.pi:
-        return DEGREES, True
+    # Unwrapped radians can be this large too. Degrees show by following the gain.
     least = _minimum_phase(decades, decibels)
     if np.abs(phase).mean() < np.abs(least).mean() / 2:  # too little for this gain, in degrees
         return None, False
-    # Within a third of the minimum phase, radians would be a coincidence.
-    return DEGREES, bool(np.abs(phase - least).mean() < np.abs(phase).mean() / 3)
+    # The plant may be inverting, and may have one zero in the right half-plane, as converters do.
+    zeros = [np.inf, *np.geomspace(omega[0] / 10, omega[-1] * 10, _TRIED_ZEROS)]
+    excesses = (phase - least + 2 * np.degrees(np.arctan(omega / zero)) for zero in zeros)
+    misfit = min(np.abs(e - 180 * np.round(np.median(e) / 180)).mean() for e in excesses)
+    return DEGREES, bool(misfit < _BODE_MISFIT * np.abs(least).mean())
 
 
 def _range_of_trend(decades: RealArray, decibels: RealArray) -> float:

@@ -20,7 +20,7 @@ from mor_fit.files.table.scales import Scales
 _ROUNDED = 0.02
 # The same for two copies in one form, which agree to about six digits.
 _REPEATED = 1e-6
-# Below this share of its peak a trace is compared absolutely: fixed decimals leave few digits there.
+# Below this share of its peak a trace is compared absolutely, since it may have few digits there.
 _ROUNDING_FLOOR = 1e-3
 # Two traces are the same if this share of their samples agree. The rest may be overloads.
 _AGREEING_SHARE = 0.9

@@ -152,8 +152,11 @@ def check_systems(
             or _failed_condition(loop.stability, share, found.winding_fails)
             or found.obstacle
         )
-        if not (failure or disagreement) and found.stability is options.unstable_poles is None:
-            failure = verification.instability_in_response(comparison, source.timebase)
+        assumed_count = source.kind != "dense" and options.unstable_poles is None
+        if not (failure or disagreement) and assumed_count:
+            failure = verification.instability_in_response(
+                comparison, source.timebase, forced_stable=model.forced_stable
+            )
 
     stability = found.stability
     if disagreement:
@@ -346,7 +349,7 @@ def _from_response(
         obstacle=obstacle,
         assumptions=(
             _assumed_poles(stated, beyond, on),
-            *_assumed_response(comparison.omega, reaches, top),
+            *_assumed_response(comparison.omega, reaches, top, loop.improper),
         ),
         sampled=sampled,
     )
@@ -361,13 +364,20 @@ def _assumed_poles(stated: int | None, beyond: int, on: int) -> str:
     return text
 
 
-def _assumed_response(omega: RealArray, reaches: tuple[bool, bool], top: float) -> Iterator[str]:
+def _assumed_response(
+    omega: RealArray, reaches: tuple[bool, bool], top: float, improper_controller: bool
+) -> Iterator[str]:
     unseen = [f"below {omega[0]:.4g}"] * int(omega[0] > 0 and not reaches[0])
     unseen += [f"above {omega[-1]:.4g}"] * int(omega[-1] < top and not reaches[1])
     if unseen:
         yield (
             f"The plant was not evaluated {' or '.join(unseen)} rad/s; there it stays as close to "
             "the reduced model as at the edge of the band."
+        )
+    if improper_controller:
+        yield (
+            f"Above {omega[-1]:.4g} rad/s, the distance between the plants falls as fast as the "
+            "improper controller's gain rises."
         )
     yield (
         f"No resonance lies between the {len(omega):,} frequencies checked without leaving a "

@@ -43,6 +43,8 @@ class ReducedLoop:
     Attributes
     ----------
     stability : Stability
+    improper : bool
+        Whether K is improper, which makes T so.
     poles : array
         Of the closed loop, in rad/s.
     omega : array
@@ -54,7 +56,7 @@ class ReducedLoop:
     def __init__(self, model: System, controller: System) -> None:
         self.stability = stability.loop_stability(model, controller)
         self._timebase, self._outputs = model.source.timebase, model.source.shape[0]
-        self._derivative_gains = controller.polynomial
+        self.improper, self._derivative_gains = controller.source.improper, controller.polynomial
         closed = stability.closed_loop(model.matrices, controller)
         # An ill-posed loop has no T. The identity stands in, so that the distance is still found.
         closed = closed or Realization.static(np.eye(sum(model.source.shape)))
@@ -76,13 +78,21 @@ class ReducedLoop:
 
     def is_bounded(self, omega: RealArray) -> Array:
         """False at infinite frequency if K is improper. The margin tends to 0 there."""
-        return np.isfinite(omega) | (len(self._derivative_gains) == 0)
+        return np.isfinite(omega) | (not self.improper)
 
     def least_margins(self, omega: RealArray, margins: RealArray) -> RealArray:
-        """The least margin below, between and above the N frequencies `omega`: N + 1 values."""
+        """The least margin below, between and above the N frequencies `omega`: N + 1 values.
+
+        With an improper K the margin falls as 1 / |K| for ever. The distance is assumed to fall as
+        fast above `omega`, as it must for a proper loop gain, so that fall is taken out there.
+        """
         padded = np.pad(margins, 1, mode="edge")
         least = np.minimum(padded[:-1], padded[1:])
-        np.minimum.at(least, np.searchsorted(omega, self.omega), self._margins)
+        rows = self.is_bounded(self.omega)
+        own, rise = self.omega[rows], 1.0
+        if self.improper:
+            rise = np.maximum(1, own / omega[-1]) ** len(self._derivative_gains)
+        np.minimum.at(least, np.searchsorted(omega, own), self._margins[rows] * rise)
         return least
 
     def crosses_over(self, low: float, high: float) -> bool:

@@ -152,6 +152,12 @@ def central_frequency(*systems: System) -> float:
     """A frequency midway between the systems' slowest and fastest poles, and far from any pole."""
     poles = np.concatenate([system.poles.values for system in systems])
     rates = np.abs(poles)[np.abs(poles) > np.concatenate([part.poles.error for part in systems])]
+    # An improper term also makes a pole where its gain reaches 1, alone or in the loop.
+    gains = np.array([1, *(np.abs(system.matrices.D).max() for system in systems)])
+    for system in systems:
+        for power, coefficient in enumerate(system.polynomial, 1):
+            sizes = gains * np.abs(coefficient).max()
+            rates = np.append(rates, sizes[sizes > 0] ** (-1 / power))
     middle = np.sqrt(rates.min() * rates.max()) if rates.size else 1
     candidates = middle * np.geomspace(0.5, 2, 15)
     distances = np.abs(poles[:, None] / candidates - 1).min(axis=0, initial=1)

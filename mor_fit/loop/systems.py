@@ -12,6 +12,7 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.feedback import ROUNDING, Poles, clearance, poles_of
 from mor_fit.lti.state_space import Realization
 from mor_fit.pipeline.plant import list_poles
+from mor_fit.result import Reduction
 from mor_fit.sources.conversion import Source, as_counterpart, system_of
 from mor_fit.sources.descriptor import Descriptor, checked_matrices
 
@@ -26,6 +27,7 @@ class System:
 
     given: Any
     source: Source
+    forced_stable: bool = False  # a Reduction that was made with stable=True
 
     @property
     def matrices(self) -> Realization:
@@ -178,7 +180,8 @@ def _as_dense(given: Any, plant: Source, argument: str) -> System:
             f"{kind or 'samples'}. Make a model of it with mor_fit.reduce."
         )
     check_causal(source)
-    return System(system_of(given), source)
+    forced_stable = isinstance(given, Reduction) and given.options.get("stable") is True
+    return System(system_of(given), source, forced_stable)
 
 
 def check_causal(source: Source) -> None:

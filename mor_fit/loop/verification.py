@@ -5,11 +5,12 @@ response for an instability that the assumed number of unstable poles would hide
 """
 
 from collections.abc import Iterator
+from typing import Any
 
 import control
 import numpy as np
 
-from mor_fit.common.arrays import ComplexArray, RealArray, ratio
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, ratio
 from mor_fit.exceptions import muted
 from mor_fit.loop.nu_gap import Comparison, ReducedLoop, chordal_distance, margin_of
 from mor_fit.loop.systems import System
@@ -17,6 +18,7 @@ from mor_fit.lti import peaks
 from mor_fit.lti.timebase import Timebase
 from mor_fit.pipeline.plant import list_poles
 from mor_fit.reduction import reduce
+from mor_fit.result import Reduction
 from mor_fit.sources.factored import FactoredResponse
 
 # A lost or misplaced real pole changes the response over decades, so a coarse grid shows it.
@@ -29,9 +31,15 @@ _AGREEMENT = 1e-6
 _UNCERTAINTY_MULTIPLE = 10
 # An entry that does not agree matters if it moves the model by over this fraction of the margin.
 _HARMLESS = 0.01
-# The relative errors to which a response is fitted in search of unstable poles. None is `reduce`'s
-# default, which stops at the noise. Only samples that it finds to be exact are fitted more closely.
-_EXACT_SAMPLES, _CLOSE_FIT = 1e-3, 1e-6
+# The relative error to which a response is fitted in search of unstable poles, unless noise or the
+# number of states stops the fit sooner. Fits of exact samples reach it reliably.
+_CLOSE_FIT = 1e-6
+# Unstable poles are real if a stable fit has this many times the error. Measurements that are not
+# quite causal reach about 2, so the usual factor is the 10 that `reduce` uses. A model made with
+# stable=True says nothing of the plant's poles, and gets the least factor that noise cannot reach.
+_SIGNIFICANT, _SIGNIFICANT_IF_FORCED = 10, 1.5
+# The most states of a fit with free poles. More would take many seconds, and follow the noise.
+_MOST_STATES = 30
 # A model that changes the return difference by less than this reproduces the plant to rounding.
 _NO_CHANGE = 1e-9
 
@@ -51,7 +59,7 @@ def conversion_fault(
     K, K_uncertainty = controller.source.evaluate_as_given(omega)
     for side in plants:
         P, P_uncertainty = side.source.evaluate_as_given(omega)
-        rows = np.isfinite(P).all(axis=(1, 2)) & np.isfinite(K).all(axis=(1, 2))
+        rows = _is_known(P, P_uncertainty) & _is_known(K, K_uncertainty)
         margin = margin_of(P[rows], K[rows])
         for system, given, uncertainty in (
             (side, P, P_uncertainty),
@@ -65,6 +73,12 @@ def conversion_fault(
                         f"system as it was given, at {omega[rows][shares.argmax()]:.4g} rad/s"
                     )
     return None
+
+
+def _is_known(values: ComplexArray, uncertainty: RealArray) -> Array:
+    """False at a pole, and where the rounding of the user's numbers hides the whole response."""
+    size = np.abs(values).max(axis=(1, 2))
+    return np.isfinite(size) & (_UNCERTAINTY_MULTIPLE * uncertainty.max(axis=(1, 2)) <= size)
 
 
 def _check_frequencies(systems: list[System], loop: ReducedLoop, critical: float) -> RealArray:
@@ -84,7 +98,7 @@ def _check_frequencies(systems: list[System], loop: ReducedLoop, critical: float
     return omega[(omega > 0) & (omega < timebase.top)]
 
 
-def _is_not_integrator(system: System) -> np.ndarray:
+def _is_not_integrator(system: System) -> Array:
     return np.abs(system.poles.values - system.source.timebase.discrete) > system.poles.error
 
 
@@ -106,7 +120,9 @@ def _distance(values: ComplexArray, given: ComplexArray, uncertainty: RealArray)
     return chordal_distance(np.where(np.abs(values - given) > allowed, values, given), given)
 
 
-def instability_in_response(comparison: Comparison, timebase: Timebase) -> str | None:
+def instability_in_response(
+    comparison: Comparison, timebase: Timebase, *, forced_stable: bool
+) -> str | None:
     """Whether the plant's response shows that the loop is unstable, whatever the model's poles.
 
     The ν-gap test assumes that the plant has as many unstable poles as the model. A model that was
@@ -119,18 +135,23 @@ def instability_in_response(comparison: Comparison, timebase: Timebase) -> str |
     if np.abs(change).max(initial=0) < _NO_CHANGE:
         return None
     samples = control.frd(change, omega, dt=timebase.dt)
-    with muted():
-        fit = reduce(samples, feedthrough="free", progress=False)
-        if fit.stable and _CLOSE_FIT < fit.error <= _EXACT_SAMPLES:
-            # A thousand times the accuracy seldom takes more than twice the states, plus ten.
-            most = 2 * fit.order + 10
-            fit = reduce(samples, most, tol=_CLOSE_FIT, feedthrough="free", progress=False)
-    if fit.stable:
+
+    def fit(most: int | None, **options: Any) -> Reduction:
+        with muted():
+            return reduce(samples, most, method="vf", feedthrough="free", progress=False, **options)
+
+    # By default `reduce` stops at the noise, or at 1e-3. Twice the states, plus ten, is enough to
+    # go on from there to `_CLOSE_FIT`, and for a stable fit to match an unstable one if it can.
+    first = fit(None, stable=False, refine=False)
+    free = fit(min(2 * first.order + 10, _MOST_STATES), tol=_CLOSE_FIT, stable=False)
+    factor = _SIGNIFICANT_IF_FORCED if forced_stable else _SIGNIFICANT
+    allowed = factor * max(free.error, _CLOSE_FIT)
+    if free.stable or allowed >= 1:  # a fit with no states has an error of at most 1
         return None
-    poles = fit.system.poles()
-    poles = poles[np.abs(poles) >= 1 if timebase.discrete else poles.real >= 0]
+    if fit(2 * free.order + 10, tol=allowed, stable=True).error <= allowed:
+        return None
     return (
-        f"the plant's response shows an unstable closed-loop pole near {list_poles(poles)}, so the "
-        "reduced model lacks an unstable pole, as after stable=True (if you know that it does "
-        "not, give unstable_poles)"
+        "the plant's response shows an unstable closed-loop pole, so the reduced model lacks an "
+        "unstable pole of the plant, as after stable=True (if you know that it does not, give "
+        "unstable_poles)"
     )

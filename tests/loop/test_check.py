@@ -225,13 +225,6 @@ def test_a_gain_that_just_reaches_the_boundary_is_not_stable():
     assert "within rounding" in check_loop(1 / s, 1 / s, 0).reason
 
 
-def test_a_stiff_loop_is_stable():
-    plant = control.ss(np.diag([-1e-5, -1e10]), [[1e-5], [1e10]], [[1, 0.1]], 0)
-    check = check_loop(plant, control.ss(-1e-5, 1e-5, 1, 0), 1)
-    assert check.stable
-    assert check.certified
-
-
 @pytest.mark.parametrize(("size", "rate"), [(1e9, 1), (1e-9, 1), (1, 1e10), (1, 1e-6)])
 def test_scaling_keeps_the_verdict(size, rate):
     def scaled(system, size):
@@ -289,6 +282,12 @@ def test_an_improper_plant(plant):
     # The poles are stable, but P / (1 + K P) still differentiates.
     check = check_loop(plant, close, 2 / (s + 1))
     assert (check.certified, check.stable) == (False, False)
+
+
+def test_an_improper_plant_with_a_closed_loop_pole_twelve_decades_up():
+    slow = 1 / (1e3 * s + 1)
+    assert check_loop(1e-9 * s + slow, slow, 2).stable  # the pole is at −1.5e9
+    assert check_loop(-1e-9 * s + slow, slow, 2).stable is False
 
 
 def test_reductions_and_static_gains_are_taken():

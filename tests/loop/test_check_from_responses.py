@@ -120,6 +120,15 @@ def test_a_delay(gain, certified):
     assert check.certified == certified
 
 
+@pytest.mark.parametrize(("integral_gain", "certified"), [(0.5, True), (5, False)])
+def test_an_ideal_pid(integral_gain, certified):
+    plant, pid = LAG**3 / (s / 50 + 1), 2 + integral_gain / s + 0.5 * s
+    for source, band in ((samples(plant), None), (as_callable(control.ss(plant)), (1e-2, 1e3))):
+        check = check_loop(source, LAG**3, pid, band=band)
+        assert check.certified == certified
+        assert "Above 1000 rad/s, the distance" in " ".join(check.assumptions)
+
+
 def test_a_discrete_callable_needs_its_dt():
     reduced = control.tf(1, [1, -0.5], 0.1)
     assert check_loop(lambda z: 1 / (z - 0.5) + 0.01 / z, reduced, 0.5, dt=0.1).certified

@@ -15,7 +15,7 @@ _collected: ContextVar[list[str] | None] = ContextVar("collected", default=None)
 
 
 class FitWarning(UserWarning):
-    """A result is doubtful: a tolerance missed, stability bought dearly, samples too sparse."""
+    """A result is doubtful, as when a tolerance is missed or the samples are too sparse."""
 
 
 class DesignError(RuntimeError):

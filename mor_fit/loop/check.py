@@ -181,8 +181,7 @@ def check_systems(
 @contextmanager
 def _numerical_failures_explained() -> Iterator[None]:
     try:
-        with np.errstate(over="raise"):
-            yield
+        yield
     except (np.linalg.LinAlgError, FloatingPointError) as error:
         raise ValueError(
             "The loop cannot be analysed in floating point: its gains or rates are so large that "

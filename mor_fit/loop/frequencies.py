@@ -105,10 +105,8 @@ def _sweep(
         new = np.setdiff1d(wanted(comparison), omega)
         if new.size == 0 or len(omega) + len(new) > most:
             return comparison, new.size == 0
-        omega, comparison = (
-            np.concatenate([omega, new]),
-            comparison.merged(probe(new)).well_conditioned(),
-        )
+        omega = np.concatenate([omega, new])
+        comparison = comparison.merged(probe(new)).well_conditioned()
     return comparison, False
 
 
@@ -173,9 +171,8 @@ def why_insufficient(
         return _too_sparse(omega, gaps[0], "to follow the winding number")
     if not resolved and (gaps := _gaps_with_resonances(comparison)).size:
         return _too_sparse(omega, gaps[0], "to tell the height of a resonance")
-    tight = _may_reach_margin(
-        comparison, loop, 0 if resolved else _interpolated(comparison, model, loop)
-    )
+    expected = 0 if resolved else _interpolated(comparison, model, loop)
+    tight = _may_reach_margin(comparison, loop, expected)
     if (gaps := np.flatnonzero(tight[1:-1])).size:
         return _too_sparse(omega, gaps[0], "or too noisy to keep the distance under the margin")
     if tight.any():
@@ -198,10 +195,8 @@ def _interpolated(comparison: Comparison, model: Source, loop: ReducedLoop) -> R
     share = ((omega - known[right - 1]) / (known[right] - known[right - 1]))[:, None, None]
     error = (1 - share) * comparison.error[right - 1] + share * comparison.error[right]
     values = model.evaluate(omega)
-    guess, distances = (
-        Comparison.of(omega, values + error, values, loop),
-        np.zeros(len(comparison.omega) + 1),
-    )
+    guess = Comparison.of(omega, values + error, values, loop)
+    distances = np.zeros(len(comparison.omega) + 1)
     np.maximum.at(distances, np.searchsorted(known, guess.omega), guess.distance)
     return distances
 
@@ -212,12 +207,9 @@ def _may_reach_margin(
     """Where the distance might reach the margin: below, between and above the N samples."""
     with np.errstate(divide="ignore"):
         widths = np.nan_to_num(np.pad(np.diff(np.log(comparison.omega)), 1), posinf=0)
-    allowance = np.maximum(
-        _LEAST_ROUGHNESS_MULTIPLE, np.minimum(widths, 1) / _TYPICAL_RESONANCE_WIDTH
-    )
-    bound = np.maximum(_larger_end(comparison.distance), expected) + allowance * _larger_end(
-        _roughness(comparison)
-    )
+    multiple = np.clip(widths, 0, 1) / _TYPICAL_RESONANCE_WIDTH
+    bound = np.maximum(_larger_end(comparison.distance), expected)
+    bound += np.maximum(multiple, _LEAST_ROUGHNESS_MULTIPLE) * _larger_end(_roughness(comparison))
     return bound >= loop.least_margins(comparison.omega, comparison.margin)
 
 
@@ -271,19 +263,22 @@ def _resonances(omega: RealArray, values: ComplexArray) -> _Resonances:
 
 
 def _fit_poles(x: RealArray, values: ComplexArray, gaps: Array) -> _Resonances:
+    """The fit of `_resonances` round each of `gaps`, in a variable t that is ±0.5 at its ends."""
     starts = np.clip(gaps + 1 - _WINDOW // 2, 0, len(x) - _WINDOW)
     middle, step = (x[gaps] + x[gaps + 1]) / 2, x[gaps + 1] - x[gaps]
     t = (sliding_window_view(x, _WINDOW)[starts] - middle[:, None]) / step[:, None]
     local = values[starts[:, None] + np.arange(_WINDOW)]
+    # In this basis the first three rows are the quadratic, and the others are what it cannot fit.
+    # The pole is the p that makes the others smallest for (t − p) · values.
     basis, triangle = np.linalg.qr(t[:, :, None] ** np.arange(3), mode="complete")
     plain, shifted = (basis.transpose(0, 2, 1) @ part for part in (local, t[:, :, None] * local))
     with np.errstate(all="ignore"):
-        trace = np.linalg.norm(plain[:, 3:], axis=(1, 2))
-        pole = np.sum(plain[:, 3:].conj() * shifted[:, 3:], axis=(1, 2)) / trace**2
+        flanks = np.linalg.norm(plain[:, 3:], axis=(1, 2))
+        pole = np.sum(plain[:, 3:].conj() * shifted[:, 3:], axis=(1, 2)) / flanks**2
         fitted = shifted - pole[:, None, None] * plain
         misfit = np.linalg.norm(fitted[:, 3:], axis=(1, 2))
-        uncertainty = misfit / trace
-    # The pole is in units of the gap, from its middle: it lies in the gap, and is narrower.
+        uncertainty = misfit / flanks
+    # Keep the poles that lie in their gap and are narrower than it.
     sharp = (
         (np.abs(pole.real) <= 0.5 + uncertainty)
         & (np.abs(pole.imag) < 0.5)

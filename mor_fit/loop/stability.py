@@ -44,6 +44,7 @@ class Stability(NamedTuple):
     as_given: bool = False  # the verdict rests on no conversion of ours
 
 
+@np.errstate(over="raise")  # `check_loop` explains the error
 def loop_stability(plant: System, controller: System) -> Stability:
     """Whether negative feedback is internally stable, by more than the rounding of the models."""
     poles = _closed_loop_poles(plant, controller)

@@ -14,7 +14,6 @@ from mor_fit.sources.transfer import TransferSource
 
 s = control.tf("s")
 FORMS = ("transfer function", "state space", "descriptor")
-pytestmark = pytest.mark.filterwarnings("ignore:The loop is not certified")
 
 
 def polynomials(system):
@@ -102,7 +101,7 @@ def test_random_pid_loops():
     stable = sum(n for (*_, truth, _, _), n in counts.items() if truth)
     certified = sum(n for (*_, certified), n in counts.items() if certified)
     assert 20 < stable < 55
-    assert certified > 0.7 * stable
+    assert certified > 0.85 * stable
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -113,7 +112,7 @@ def test_a_pid_with_a_fast_filter(form, time_constant, integral_gain, stable):
     terms = [control.tf(2, 1, 0), integral_gain / s, 0.5 * s / (time_constant * s + 1)]
     assert truly_stable([plant], terms) == stable
     check = check_loop(plant, 1 / (s + 1) ** 3, in_form(form, terms, operator.add))
-    assert check.stable == stable >= check.certified
+    assert check.stable == check.certified == stable
 
 
 @pytest.mark.parametrize(("integral_gain", "stable"), [(5, False), (0.5, True)])
@@ -122,7 +121,7 @@ def test_a_stiff_loop_too_large_for_exact_arithmetic(integral_gain, stable):
     reduced = control.ss(1 / (s + 1) ** 3)
     plant = reduced * control.ss(-np.diag(rates), rates[:, None], np.full((1, 60), 1 / 60), 0)
     check = check_loop(plant, reduced, 2 + integral_gain / s + 0.5 * s / (1e-9 * s + 1))
-    assert stable or not (check.stable or check.certified)
+    assert check.stable == check.certified == stable
 
 
 @pytest.mark.parametrize(("gain", "stable"), [(0.4, False), (0.6, True)])
@@ -133,7 +132,8 @@ def test_a_slow_unstable_pole_beside_fast_leads(form, gain, stable):
     assert truly_stable(factors, [controller]) == stable
     plant = in_form(form, factors, operator.mul)
     check = check_loop(plant, plant, controller)
-    assert check.stable == stable >= check.certified
+    assert check.stable == check.certified == stable
+    assert "hidden" not in check.reason
 
 
 @pytest.mark.parametrize("plant", [1 / (s + 1), 1 / (s + 1) ** 3, 1 / (s * (s + 1)), 1 / (s - 1)])

@@ -78,7 +78,7 @@ def normalised(text: str) -> str:
     text = re.sub("Â?[º˚°]", "°", text)  # Â is what UTF-8 leaves when read as cp1252
     text = re.sub("(?<=[|)])²", "^2", text)  # NFKC would make |H|² into |H|2
     text = unicodedata.normalize("NFKC", text)
-    return re.sub("[−–‐‒]", "-", re.sub("[′’‘]", "'", text.replace("”", '"')))
+    return re.sub("[−–—‐‒]", "-", re.sub("[′’‘]", "'", text.replace("”", '"')))
 
 
 def peak_factor(text: str) -> float | None:
@@ -141,7 +141,7 @@ _STRAY_MARKS = 8
 # A longer cell is text. Two numbers of 17 digits with their units take about half of this.
 _LONGEST = 120
 # What spreadsheets and programs write for a missing value.
-_MISSING = re.compile(r"(?i)|-+|—|\?|[-+]?nan|n/?a|n\.a\.|null|none|#n/a|#[a-z/0]+[!?]|-?1\.#.*")
+_MISSING = re.compile(r"(?i)|-+|\?|[-+]?nan|n/?a|n\.a\.|null|none|#n/a|#[a-z/0]+[!?]|-?1\.#.*")
 
 
 class Numbers:

@@ -46,6 +46,9 @@ MINUSES = [
     "-1*Im(Z) (Ohm)",
     "Im(Z)*(-1) (Ohm)",
     "Z_-imag (Ohm)",
+    "$-Z''$",
+    "—Im(Z)",
+    "Im(Z) [-Ohm]",
 ]
 PAIRS = [
     "Zre,Zimg",
@@ -56,6 +59,9 @@ PAIRS = [
     "Storage Modulus (MPa),Loss Modulus (MPa)",
     "Elastic modulus [GPa],Viscous modulus [GPa]",
     "E' (MPa),E'' (MPa)",
+    "E' (Storage) (MPa),E'' (Loss) (MPa)",
+    "Z-real,Z-imag",
+    "(Z)-real [-],(Z)-imag [-]",
     "Speichermodul [Pa],Verlustmodul [Pa]",
     "ESR (Ohm),X (Ohm)",
 ]
@@ -67,6 +73,7 @@ SETTINGS = (
 READ = {
     **{name: f"f (Hz),Re(Z) (Ohm),{name}\n" + rows("{f},{re},{neg}") for name in MINUSES},
     **{pair: f"f (Hz),{pair}\n" + rows("{f},{re},{im}") for pair in PAIRS},
+    "a phase named delta": "f (Hz),|G*| (Pa),delta (deg)\n" + rows("{f},{abs},{deg}"),
     "negated phase": "f (Hz),|Z| (Ohm),(-Phase) (deg)\n" + rows("{f},{abs},{lag}"),
     "moduli beside a strain": "Freq\tStrain\tG'\tG''\tPhaseAngle\ttan delta\n"
     "rad/s\t%\tkPa\tkPa\t°\t\n" + rows("{w}\t1.{k}\t{re}\t{im}\t{deg}\t1"),

@@ -58,8 +58,8 @@ _NOT_A_RESPONSE = _words(
 _FILLERS = _words("part|in|unwrapped|wrapped|shift|difference|response|log(?:10)?")
 # A minus sign or word that negates the column. A dash between two words does not.
 _MINUS = re.compile(
-    r"(?i)\(?-1\)? ?[*×·x] ?|[*×·x] ?\(?-1\)?(?![\d.])|^[\s(\[{]*?-|\(-\)"
-    r"|(?<=[\s:;,=_(\[{])-(?=[^\W\d]|\()|(?<=[(\[{])- +(?=[^\W\d])"
+    r"(?i)\(?-1\)? ?[*×·x] ?|[*×·x] ?\(?-1\)?(?![\d.])|^[\s(\[{]*?-|\(-\)|\[-\]"
+    r"|(?<![^\W_])(?<![)\]}'\"|+/^-])-(?=[^\W\d]|\()|(?<=[(\[{])- +(?=[^\W\d])"
     r"|(?<![^\W_])(?:neg|negative|negated|minus)(?![^\W_])\.?"
 )
 _FACTOR = re.compile(  # but not a probe's "x10", nor a "PI" controller
@@ -110,6 +110,7 @@ _SPELLED_OUT: list[tuple[str, Any]] = [
     # The two parts of a complex modulus. A compliance or a permittivity has the other sign.
     (r"(?i)\b(?:storage|elastic)[ _]?modulus|speichermodul", " real "),
     (r"(?i)\b(?:loss|viscous)[ _]?modulus|verlustmodul", " imag "),
+    (r"(?i)(?<=['\"]) ?\((?:storage|loss)\)", ""),
     (r"(?i)\b([ge]) ?(?:''|\")", r"\1 imag "),
     (r"(?i)\b([ge]) ?'(?![a-z])", r"\1 real "),
     (r"(?i)\b(freq|frequency|mag|gain|phase)([kmg]?hz|db|deg|rad)\b", r"\1 \2"),

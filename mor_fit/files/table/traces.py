@@ -40,7 +40,10 @@ _QUANTITIES = {
     "gain": re.compile(r"(?i)(?<![a-z])gain(?![a-z])"),
 }
 # Words that do not tell one signal from another.
-_GENERIC = re.compile(r"(?i)(?<![a-z])(?:level|spl|th|trace|data|value|measured|relative)(?![a-z])")
+_GENERIC = re.compile(
+    r"(?i)(?<![a-z])(?:level|spl|t[hd]|delta|δ|trace|data|value|measured|relative"
+    r"|electrical|acoustic|voltage)(?![a-z])"
+)
 # Elements of an equivalent circuit, which are in ohms or siemens but are no magnitude.
 _CIRCUIT_PART = re.compile(
     r"(?i)(?<![a-z])(?:[rxgb][sp]|e[sp]r|resistance|reactance|conductance|susceptance)(?![a-z])"

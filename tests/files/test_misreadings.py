@@ -74,6 +74,7 @@ READ = {
     **{name: f"f (Hz),Re(Z) (Ohm),{name}\n" + rows("{f},{re},{neg}") for name in MINUSES},
     **{pair: f"f (Hz),{pair}\n" + rows("{f},{re},{im}") for pair in PAIRS},
     "a phase named delta": "f (Hz),|G*| (Pa),delta (deg)\n" + rows("{f},{abs},{deg}"),
+    "a garbled hyphenated name": "f (Hz),CafÃ©-Bar re,CafÃ©-Bar im\n" + rows("{f},{re},{im}"),
     "negated phase": "f (Hz),|Z| (Ohm),(-Phase) (deg)\n" + rows("{f},{abs},{lag}"),
     "moduli beside a strain": "Freq\tStrain\tG'\tG''\tPhaseAngle\ttan delta\n"
     "rad/s\t%\tkPa\tkPa\t°\t\n" + rows("{w}\t1.{k}\t{re}\t{im}\t{deg}\t1"),

@@ -59,7 +59,7 @@ _FILLERS = _words("part|in|unwrapped|wrapped|shift|difference|response|log(?:10)
 # A minus sign or word that negates the column. A dash between two words does not.
 _MINUS = re.compile(
     r"(?i)\(?-1\)? ?[*×·x] ?|[*×·x] ?\(?-1\)?(?![\d.])|^[\s(\[{]*?-|\(-\)|\[-\]"
-    r"|(?<![^\W_])(?<![)\]}'\"|+/^-])-(?=[^\W\d]|\()|(?<=[(\[{])- +(?=[^\W\d])"
+    r"|(?<=[\s:;,=_(\[{<$*\\])-(?=[^\W\d]|\()|(?<=[(\[{])- +(?=[^\W\d])"
     r"|(?<![^\W_])(?:neg|negative|negated|minus)(?![^\W_])\.?"
 )
 _FACTOR = re.compile(  # but not a probe's "x10", nor a "PI" controller

@@ -13,9 +13,9 @@ from mor_fit import rational
 from mor_fit.common.arrays import ComplexArray
 from mor_fit.common.threads import users_blas_threads
 from mor_fit.optimize.target import Target
-from mor_fit.rational.capacity import highest_degree
-from mor_fit.rational.problem import pose
-from mor_fit.rational.starting_poles import spread_poles
+from mor_fit.rational._common_poles import spread_poles
+from mor_fit.rational._fit import highest_degree
+from mor_fit.rational._samples import prepare_samples
 
 Fitter = Callable[..., Any]
 
@@ -68,7 +68,9 @@ class Method:
             keywords["weights"] = weights if entrywise else weights.max(axis=(1, 2))
         if self.fitter is rational.rkfit:
             # From infinity, poles take many iterations to reach sharp resonances decades apart.
-            keywords["poles"] = spread_poles(pose(target.points, target.values, None, True), degree)
+            keywords["poles"] = spread_poles(
+                prepare_samples(target.points, target.values, None, True), degree
+            )
         with nullcontext() if self.fitter in METHODS.values() else users_blas_threads():
             return self.fitter(target.points, target.values, degree, real=True, **keywords)
 

@@ -1,13 +1,13 @@
-"""A well-conditioned basis of the rational functions with given poles.
+"""Rational functions whose entries share their poles: a basis, and the least-squares fit in it.
 
 Partial fractions 1/(z − aₖ) grow dependent as poles cluster, and fail when poles repeat or lie
 at infinity. Gaussian elimination on them, pivoting over the samples, has the closed form
 
-    φₖ(z) = 1/(z − aₖ) · ∏_{j<k} (z − bⱼ)/(z − aⱼ),
+    φₖ(z) = 1/(z − aₖ) · ∏_{j<k} (z − bⱼ)/(z − aⱼ).
 
-a rational Newton basis whose node bⱼ is the sample where φⱼ is largest. It spans the same
-rational Krylov space, costs O(N) a function, and has none of those faults. The whole product
-comes last, in place of the constant. A real basis takes its poles and nodes two at a time.
+This is `PoleBasis`, a rational Newton basis whose node bⱼ is the sample where φⱼ is largest. It
+spans the same rational Krylov space, costs O(N) a function, and stays well conditioned. The whole
+product comes last, in place of the constant. A real basis takes poles and nodes two at a time.
 """
 
 from dataclasses import dataclass
@@ -17,8 +17,23 @@ import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray
 from mor_fit.lti.state_space import Realization
-from mor_fit.rational.linalg import EPS
-from mor_fit.rational.linearization import inverse_poles, pencil_roots
+from mor_fit.rational._fit import RationalFit, shared_pole_realization
+from mor_fit.rational._linalg import (
+    EPS,
+    adjoint,
+    as_real,
+    blocks,
+    inverse_poles,
+    least_squares,
+    orthonormalize_basis,
+    pencil_roots,
+    system_zeros,
+)
+from mor_fit.rational._samples import WeightedSamples, shared_weights
+
+# Starting poles lie beside the samples, at this fraction of the distance between two poles. Each
+# basis function then has its own peak, which keeps the first least-squares fit well conditioned.
+_POLE_OFFSET = 0.1
 
 
 class Section(NamedTuple):
@@ -68,7 +83,7 @@ class PoleBasis:
         radii = np.abs(points)
         # A pair's pivot is a determinant, which vanishes on the real axis.
         spread = np.sqrt(points.imag) if real and points.imag.any() else 1.0
-        groups, reciprocals = _off_the_points(points, _grouped(poles, real))
+        groups, reciprocals = _moved_off_samples(points, _grouped(poles, real))
         for group, reciprocal in zip(groups, reciprocals, strict=True):
             t = product * reciprocal
             size = np.abs(t)
@@ -135,8 +150,8 @@ class PoleBasis:
     def realize(self, coefficients: Array) -> Realization:
         """The single-input system with an output coefficientsᵀ φ(z) for each column.
 
-        A is upper block triangular with the largest poles first, the grading that eigenvalue
-        routines like. Poles at infinity make it non-finite.
+        A is upper block triangular with the largest poles first, the order in which eigenvalue
+        routines are most accurate. Poles at infinity make it non-finite.
         """
         d, dtype = self.degree, float if self.real else complex
         rows = np.zeros((d, d + 1), dtype)  # [A B]
@@ -194,7 +209,7 @@ def _factors(points: ComplexArray, poles: ComplexArray) -> ComplexArray:
     return factors
 
 
-def _off_the_points(
+def _moved_off_samples(
     points: ComplexArray, groups: list[tuple[complex, ...]]
 ) -> tuple[list[tuple[complex, ...]], ComplexArray]:
     """The poles, moved a little to the left if on a sample, and the reciprocal `_divisors`."""
@@ -206,7 +221,7 @@ def _off_the_points(
 
 
 def _grouped(poles: ComplexArray, real: bool) -> list[tuple[complex, ...]]:
-    """The poles of each section, smallest first; at most one of a real basis stands alone."""
+    """The poles of each section, smallest first; a real basis has at most one single pole."""
     listed = sorted(map(complex, poles), key=abs)
     if not real:
         return [(a,) for a in listed]
@@ -214,3 +229,126 @@ def _grouped(poles: ComplexArray, real: bool) -> list[tuple[complex, ...]]:
     groups: list[tuple[complex, ...]] = [(a, a.conjugate()) for a in listed if a.imag > 0]
     groups += [tuple(on_axis[k : k + 2]) for k in range(0, len(on_axis), 2)]
     return sorted(groups, key=lambda group: abs(group[-1]))
+
+
+class PartialFractions:
+    """The functions 1/(z − a), and last the constant.
+
+    This is faster than `PoleBasis`, but well conditioned only while the poles are finite, well
+    separated and near the samples.
+
+    In a real basis, the poles α ± iβ give β/q and (z − α)/q, where q = (z − α)² + β².
+    """
+
+    def __init__(self, poles: ComplexArray, real: bool) -> None:
+        # Eigenvalue routines are most accurate with the largest first.
+        poles = poles[np.argsort(-np.abs(poles))]
+        self._pairs = poles[poles.imag > 0] if real else poles[:0]
+        self._single = poles[poles.imag == 0].real if real else poles
+        self.poles = np.concatenate([self._pairs, self._pairs.conj(), self._single])
+
+    def __call__(self, points: ComplexArray) -> ComplexArray:
+        """The values of the functions, (d + 1, N)."""
+        n, pairs = 2 * len(self._pairs), self._pairs[:, None]
+        rows = np.empty((len(self.poles) + 1, len(points)), complex)
+        gaps = points - pairs.real
+        inverse = np.reciprocal(gaps * gaps + pairs.imag**2)
+        np.multiply(inverse, pairs.imag, out=rows[:n:2])
+        np.multiply(inverse, gaps, out=rows[1:n:2])
+        np.reciprocal(points - self._single[:, None], out=rows[n:-1])
+        rows[-1] = 1
+        return rows
+
+    def roots(self, coefficients: Array) -> ComplexArray:
+        """The d roots, some perhaps infinite, of one combination of the functions."""
+        first = np.arange(0, 2 * len(self._pairs), 2)
+        A = np.diag(np.concatenate([self._pairs.real.repeat(2), self._single]))
+        A[first, first + 1], A[first + 1, first] = self._pairs.imag, -self._pairs.imag
+        B = np.ones((len(A), 1))
+        B[first] = 0
+        system = Realization(A, B, coefficients[None, :-1], coefficients[None, -1:])
+        if (roots := inverse_poles(system)) is not None:
+            return roots
+        roots = system_zeros(system)
+        return roots[np.argsort(np.abs(roots))[: len(A)]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CommonPoles(RationalFit):
+    """R(z) = Σ Cₖ φₖ(z), in a basis of the functions with given poles."""
+
+    _basis: PoleBasis
+    _coefficients: Array  # (d + 1, p, m)
+
+    @property
+    def degree(self) -> int:
+        """The number of poles."""
+        return len(self._coefficients) - 1
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The size (p, m) of a value."""
+        return self._coefficients.shape[1], self._coefficients.shape[2]
+
+    def _evaluate(self, points: ComplexArray) -> ComplexArray:
+        return np.tensordot(self._basis(points), self._coefficients, (0, 0))
+
+    def _poles(self) -> ComplexArray:
+        return self._basis.poles
+
+    def _zeros(self) -> ComplexArray:
+        return self._basis.singular_points(self._coefficients)
+
+    def _realize(self) -> Realization:
+        entries = self._basis.realize(self._coefficients.reshape(self.degree + 1, -1))
+        return shared_pole_realization(entries, self.shape)
+
+
+def fit_numerators(
+    samples: WeightedSamples, poles: ComplexArray, symmetric: bool = False
+) -> CommonPoles:
+    """The least-squares fit that has these poles."""
+    basis, rows = PoleBasis.on(samples.points, poles, samples.real)
+    factors = shared_weights(samples.weights)
+    if factors is None:
+        groups = list(zip(samples.entries[:, None], samples.weights.T, strict=True))
+    else:
+        groups = [(samples.entries, factors[0])]
+    parts = [_least_squares(rows, *group, samples.real) for group in groups]
+    coefficients = np.vstack(parts).T.reshape(-1, *samples.shape)
+    if symmetric:
+        coefficients = (coefficients + coefficients.transpose(0, 2, 1)) / 2
+    return CommonPoles(basis, coefficients, real=samples.real)
+
+
+def _least_squares(
+    rows: ComplexArray, functions: ComplexArray, weights: Array, real: bool
+) -> Array:
+    """Each function's coefficients in the basis `rows`, from a block of samples at a time."""
+    factors, projections = [], []
+    for block in blocks(len(weights), len(rows), max(2**19, 16 * len(rows) ** 2)):
+        Q, L = orthonormalize_basis(as_real(rows[:, block] * weights[block], real))
+        factors.append(L)
+        projections.append(as_real(functions[:, block] * weights[block], real) @ adjoint(Q))
+    return least_squares(np.hstack(factors).T, np.hstack(projections).T).T
+
+
+def spread_poles(samples: WeightedSamples, count: int) -> ComplexArray:
+    """Poles beside the samples, as dense as they are.
+
+    They lie to the left of the samples' curve: in the left half-plane for the imaginary axis,
+    and inside a circle.
+    """
+    points = samples.points
+    places = count // 2 if samples.real else count
+    index = np.linspace(0, len(points) - 1, 2 * places + 1)
+    marks = np.interp(index, np.arange(len(points)), points)
+    before, after = np.diff(marks)[::2], np.diff(marks)[1::2]
+    step = np.where(np.abs(before) < np.abs(after), before, after)
+    poles = marks[1::2] + 2j * _POLE_OFFSET * step
+    if not samples.real:
+        return poles
+    poles = poles.real + 1j * np.maximum(np.abs(poles.imag), _POLE_OFFSET * np.abs(step))
+    middle = points[len(points) // 2]
+    alone = middle.real - middle.imag if middle.imag else points.real.min() - np.ptp(points.real)
+    return np.concatenate([poles, poles.conj(), [alone] * (count % 2)])

@@ -1,7 +1,8 @@
-"""Dense kernels for long vectors, which are held as the rows of C-ordered arrays.
+"""Dense linear algebra: orthogonal factors, singular vectors, and eigenvalues of pencils.
 
-A real fit takes real combinations of complex vectors. `flat` views such vectors as real ones of
-twice the length, at no cost, so that one code serves real and complex fits.
+Long vectors are the rows of C-ordered arrays. A real fit takes real combinations of complex
+vectors. `as_real` views those as real vectors of twice the length, without copying, so that the
+same code serves real and complex fits.
 """
 
 from collections.abc import Iterable, Iterator
@@ -12,20 +13,28 @@ import numpy as np
 import scipy.linalg
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.state_space import Realization
 
 EPS = float(np.finfo(float).eps)
+# Long arrays are processed in blocks of this many numbers (2 MB), which stay in the CPU's cache.
 CACHE_ENTRIES = 2**17
+# Extra vectors in a subspace iteration. They make the wanted ones converge in two passes.
 _OVERSAMPLING = 12
-_ONE_PASS, _TWO_PASSES = 0.03, 1e-6  # the least eigenvalue of a Gram matrix with a unit diagonal
+# A pass of Cholesky QR leaves an orthogonality error of ε / λ, where λ is the least eigenvalue of
+# the Gram matrix with unit diagonal. Above the first value of λ that error is below 1e-14. Above
+# the second, another pass removes it.
+_ONE_PASS, _TWO_PASSES = 0.03, 1e-6
+# Use eig(A − B D⁻¹ C) while B D⁻¹ C is at most this many times A, which leaves A ten digits.
+_LARGEST_FEEDBACK = 1e6
 
 
-def flat(rows: ComplexArray, real: bool) -> Array:
+def as_real(rows: ComplexArray, real: bool) -> Array:
     """The rows themselves, or for a real fit their real and imaginary parts, interleaved."""
     return np.ascontiguousarray(rows).view(float) if real else rows
 
 
-def unflat(rows: Array, real: bool) -> ComplexArray:
-    """The inverse of `flat`."""
+def as_complex(rows: Array, real: bool) -> ComplexArray:
+    """The inverse of `as_real`."""
     return np.ascontiguousarray(rows).view(complex) if real else rows
 
 
@@ -36,7 +45,7 @@ def adjoint(matrix: Array) -> Array:
 
 def squared_norms(columns: ComplexArray) -> RealArray:
     """The squared norm of each column."""
-    parts = flat(columns, True)
+    parts = as_real(columns, True)
     sums = np.einsum("ij,ij->j", parts, parts)
     return sums[::2] + sums[1::2]
 
@@ -71,9 +80,10 @@ def _upper(packed: Array) -> Array:
 
 def orthonormalize(rows: Array) -> tuple[Array, Array]:
     """Orthonormal rows Q and a lower triangle L with rows = L Q."""
+    # The square of a norm below 1e-150 is close to underflow.
     if len(rows) == 1 and (norm := np.sqrt(np.vdot(rows, rows).real)) > 1e-150:
         return rows * (1 / norm), np.full((1, 1), norm, rows.dtype)
-    work = 32 * len(rows)
+    work = 32 * len(rows)  # enough for LAPACK to work in blocks
     packed, tau = lapack("geqrf", rows.dtype)(rows.T, work)[:2]
     R = _upper(packed)
     Q = lapack("orgqr", rows.dtype)(packed[:, : len(tau)], tau, work, overwrite_a=True)[0]
@@ -94,7 +104,7 @@ def cholesky_qr(rows: Array, least: float) -> tuple[Array, Array] | None:
     for _ in range(2):
         gram = gram_matrix(Q)
         scale = np.sqrt(gram.diagonal().real)
-        if not (scale.min() > 1e-100 and scale.max() < 1e100):
+        if not (scale.min() > 1e-100 and scale.max() < 1e100):  # far from overflow
             break
         R, failed = lapack("potrf", gram.dtype)(gram / (scale[:, None] * scale))
         if failed or (independence := lapack("pocon", R.dtype)(R, 1.0)[0]) < least:
@@ -107,7 +117,7 @@ def cholesky_qr(rows: Array, least: float) -> tuple[Array, Array] | None:
     return None
 
 
-def triangle(pieces: Iterable[Array]) -> Array:
+def triangular_factor(pieces: Iterable[Array]) -> Array:
     """A square R with ‖R c‖² = Σ ‖c @ piece‖² for every c, from one block at a time."""
     R = None
     for piece in pieces:
@@ -151,6 +161,7 @@ def least_squares(matrix: Array, targets: Array) -> Array:
 
 def eigenvalues(matrix: Array) -> ComplexArray:
     """The eigenvalues, always as complex numbers."""
+    # For small matrices, NumPy's wrapper is a large part of the time.
     if np.isrealobj(matrix) and 0 < len(matrix) < 64 and np.isfinite(matrix).all():
         real, imaginary, *_, failed = lapack("geev", matrix.dtype)(matrix, 0, 0)
         if not failed:
@@ -172,7 +183,7 @@ def leading_svd(matrix: Array, rank: int) -> tuple[Array, RealArray, Array]:
     if 3 * width > min(matrix.shape):
         U, s, Vh = svd(matrix)
         return U[:, :rank], s[:rank], Vh[:rank]
-    # The start hardly shows in the result, and a fixed one keeps the fitters deterministic.
+    # The start barely affects the result, and a fixed one keeps the methods deterministic.
     right = np.random.default_rng(0).standard_normal((width, matrix.shape[1]))
     for _ in range(2):
         left = orthonormalize(right.conj() @ matrix.T)[0]
@@ -194,12 +205,14 @@ def _leading_of_inverse(R: Array, count: int) -> Array | None:
     """The leading eigenvectors of (Rᴴ R)⁻¹, far faster than an SVD, or None if less accurate."""
     n = len(R)
     inverse, singular = lapack("trtri", R.dtype)(R * (1 / (np.abs(R).max() or 1)))
+    # Beyond a condition number of 1e12, the inverse has too few correct digits.
     if singular or not np.abs(inverse).max() < 1e12:
         return None
     solver = lapack("heevr" if np.iscomplexobj(R) else "syevr", R.dtype)
     sizes, vectors, *_, failed = solver(
         inverse @ adjoint(inverse), range="I", il=n - count + 1, iu=n
     )
+    # An eigenvalue below √ε of the largest has lost half its digits.
     return None if failed or sizes[0] < 1e-8 * sizes[count - 1] else vectors
 
 
@@ -236,3 +249,68 @@ def solve_each(matrices: ComplexArray, targets: ComplexArray) -> ComplexArray:
     for k in range(p - 1, 0, -1):
         rows[:k, p:] -= rows[:k, k, None] * rows[k, p:]
     return rows[:, p:]
+
+
+def pencil_roots(L0: Array, L1: Array) -> ComplexArray:
+    """The eigenvalues of L₀ − z L₁, some perhaps infinite, whatever its scaling."""
+    if len(L0) == 0:
+        return np.zeros(0, complex)
+    size0, size1 = np.abs(L0), np.abs(L1)
+    row0, row1 = size0.max(axis=1), size1.max(axis=1)
+    both = (row0 > 0) & (row1 > 0)
+    unit = np.median(row0[both] / row1[both]) if both.any() else 1.0
+    size, columns = size0 / unit + size1, np.ones(len(L0))
+    for _ in range(4):  # Balance rows and columns in turn. The right magnitudes are enough.
+        rows = _reciprocal(size @ columns)
+        columns = _reciprocal(rows @ size)
+    scale = np.outer(rows, columns)
+    alpha, beta = scipy.linalg.eigvals(L0 * scale / unit, L1 * scale, homogeneous_eigvals=True)
+    finite = np.abs(beta) > 1e-30 * np.abs(alpha)  # avoids overflow in the division
+    return np.where(finite, unit * alpha / np.where(finite, beta, 1), np.inf)
+
+
+def _reciprocal(sizes: Array) -> Array:
+    return 1 / np.where(sizes > 1e-300, sizes, 1)
+
+
+def inverse_poles(system: Realization) -> ComplexArray | None:
+    """The zeros of a square system as eig(A − B D⁻¹ C), or None if D is too near to singular.
+
+    Unlike the QZ algorithm, this keeps small zeros accurate beside far larger ones.
+    """
+    A, B, C, D = system
+    try:
+        with np.errstate(all="ignore"):
+            feedback = B * (C / D) if len(D) == 1 else B @ np.linalg.solve(D, C)
+            radius = np.sqrt(np.abs(A * A.T).max(initial=0))
+            if np.abs(np.diag(feedback)).max(initial=0) <= _LARGEST_FEEDBACK * radius:
+                return eigenvalues(A - feedback)
+    except np.linalg.LinAlgError:
+        pass
+    return None
+
+
+def system_zeros(system: Realization) -> ComplexArray:
+    """The zeros of a square system, from its Rosenbrock pencil."""
+    A, B, C, D = system.scaled()
+    states = np.diag(np.arange(len(A) + len(D)) < len(A)).astype(float)
+    return pencil_roots(np.block([[A, B], [C, D]]), states)
+
+
+def conjugate_pairs(roots: ComplexArray) -> ComplexArray:
+    """Roots that are symmetric about the real axis to rounding, made exactly so."""
+    paired, left = roots.astype(complex), list(range(len(roots)))
+    while left:
+        k = left[0]
+        partner = left[int(np.argmin(np.abs(roots[left] - np.conj(roots[k]))))]
+        paired[k] = (roots[k] + np.conj(roots[partner])) / 2
+        paired[partner] = np.conj(paired[k])
+        left = [j for j in left if j not in (k, partner)]
+    return paired
+
+
+def conjugate_indices(points: ComplexArray) -> Array:
+    """For each point, the index of the point nearest to its conjugate."""
+    if len(points) == 0:
+        return np.zeros(0, int)
+    return np.abs(points[:, None] - points.conj()).argmin(axis=1)

@@ -5,17 +5,10 @@ from numpy.typing import ArrayLike
 
 from mor_fit.common.arrays import ComplexArray
 from mor_fit.common.threads import one_blas_thread
-from mor_fit.rational.arguments import check_count, check_fraction
-from mor_fit.rational.fit import RationalFit
-from mor_fit.rational.linalg import (
-    EPS,
-    nearest_null_vectors,
-    svd,
-    unflat,
-)
-from mor_fit.rational.problem import pose
-from mor_fit.rational.relocation import Relocation, goal_and_poles
-from mor_fit.rational.search_space import Space
+from mor_fit.rational._fit import RationalFit
+from mor_fit.rational._linalg import EPS, as_complex, nearest_null_vectors, svd
+from mor_fit.rational._pole_relocation import PoleRelocation, SearchSpace, rule_and_poles
+from mor_fit.rational._samples import check_count, check_fraction, prepare_samples
 
 
 def rkfit(
@@ -31,11 +24,16 @@ def rkfit(
     stagnation: float = 1e-3,
     lower_degree: bool = True,
 ) -> RationalFit:
-    """Fit in the least-squares sense, with common poles, by rational Krylov fitting.
+    """Fit in the least-squares sense, with common poles, by rational Krylov fitting [1]_.
 
-    With V an orthonormal basis of the rational Krylov space of diag(points) and the current
-    poles, each iteration finds the unit vector v = V c with the least Σ ‖(I − V Vᴴ) Fᵢⱼ v‖², and
-    takes the roots of v as the next poles (Gosea and Güttel, sections 2.2 and 4).
+    Let V be an orthonormal basis of the rational Krylov space of diag(points) and the current
+    poles. Its columns are the rational functions with those poles, at the samples. Each iteration
+    finds the v = V c that solves::
+
+        minimise  Σᵢⱼ ‖(I − V Vᴴ) Fᵢⱼ v‖²  with  ‖v‖ = 1
+
+    The roots of v are the next poles. At the end, the numerators are fitted to the best poles by
+    least squares (sections 2.2 and 4 of [2]_).
 
     Parameters
     ----------
@@ -60,7 +58,7 @@ def rkfit(
     stagnation : float
         Stop once the error changes by less than this fraction; 0 never does.
     lower_degree : bool
-        Once `tol`, or rounding level, is reached, drop the poles that it leaves no need for.
+        Once `tol`, or rounding level, is reached, remove the poles that are not needed for it.
 
     Returns
     -------
@@ -71,27 +69,45 @@ def rkfit(
     -----
     FitWarning
         If `tol` is not reached.
+
+    References
+    ----------
+    .. [1] M. Berljafa and S. Güttel, "The RKFIT algorithm for nonlinear rational approximation",
+       SIAM J. Sci. Comput. 39, 2017.
+
+    .. [2] I. V. Gosea and S. Güttel, "Algorithms for the rational approximation of matrix-valued
+       functions", SIAM J. Sci. Comput. 43, 2021.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mor_fit import rational
+    >>> s = 1j * np.geomspace(0.1, 10, 50)
+    >>> F = 1 / (s[:, None, None] + np.array([[1, 2], [2, 3]]))
+    >>> fit = rational.rkfit(s, F, 3, real=True)
+    >>> np.round(fit.poles().real, 6)
+    array([-1., -2., -3.])
     """
-    problem = pose(points, values, weights, real, weights_by_entry=True)
-    goal, start = goal_and_poles("rkfit", problem, degree, tol, poles)
-    run = Relocation(
-        problem,
-        goal,
+    samples = prepare_samples(points, values, weights, real, weights_by_entry=True)
+    stop, start = rule_and_poles("rkfit", samples, degree, tol, poles)
+    run = PoleRelocation(
+        samples,
+        stop,
         start=lambda count: np.full(count, np.inf, complex),
         relocate=_relocate,
         iterations=check_count(iterations, "iterations"),
         stagnation=check_fraction(stagnation, "stagnation"),
     )
     if not lower_degree and start is None and degree is not None:
-        start = run.start(goal.degree)
-    with one_blas_thread(problem.is_small):
+        start = run.start(stop.degree)
+    with one_blas_thread(samples.is_small):
         return run.fit(start, lower=lower_degree, symmetric=False)
 
 
-def _relocate(space: Space) -> ComplexArray:
+def _relocate(space: SearchSpace) -> ComplexArray:
     """The roots of the unit vector that the data map most nearly back into the space."""
     V = space.orthonormal[0]
-    _, s, Vh = svd(space.misfit(unflat(V, space.real)))
+    _, s, Vh = svd(space.misfit(as_complex(V, space.real)))
     c = Vh[-1].conj()
     if s[-2] <= 4 * EPS * s[0]:
         # Of many solutions, the one nearest the starting vector moves the poles least.

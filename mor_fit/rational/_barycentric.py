@@ -1,19 +1,31 @@
-"""The barycentric forms of Gosea and Güttel's section 3."""
+"""The three barycentric forms (Gosea and Güttel, section 3): values, roots and realization."""
 
 from abc import abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from mor_fit.common.arrays import Array, ComplexArray
 from mor_fit.lti.state_space import Realization
-from mor_fit.rational.arguments import complex_array
-from mor_fit.rational.fit import RationalFit, shared_pole_realization
-from mor_fit.rational.linalg import solve_each
-from mor_fit.rational.linearization import barycentric_pencil, inverse_poles, pencil_roots
-from mor_fit.rational.quotients import realize_quotient
+from mor_fit.rational._fit import RationalFit, shared_pole_realization
+from mor_fit.rational._linalg import (
+    adjoint,
+    conjugate_indices,
+    inverse_poles,
+    pencil_roots,
+    solve_each,
+)
+from mor_fit.rational._samples import complex_array
 
-_TOUCHING = 1e-100
+# A point this close to a support point, relative to the largest one, takes the value there. Any
+# distance below ε gives the same result, as long as its reciprocal cannot overflow.
+_AT_SUPPORT = 1e-100
+# If dividing by the denominator makes A this many times larger, three digits may be lost. The QZ
+# form is then computed too, and the more accurate one is used.
+_LARGEST_GROWTH = 1e3
+# The number of points at which those two forms are compared. Each costs three linear solves.
+_PROBES = 6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -81,14 +93,13 @@ class _Barycentric(RationalFit):
         RationalFit.__post_init__(self)
 
     def _require_conjugates(self, *members: ComplexArray) -> None:
-        partner = np.abs(self.support[:, None] - self.support.conj()).argmin(axis=1)
+        partner = conjugate_indices(self.support)
         if not all(np.array_equal(x[partner], x.conj()) for x in (self.support, *members)):
             raise ValueError("real=True needs conjugate support points with conjugate terms")
 
     def _evaluate(self, points: ComplexArray) -> ComplexArray:
         gaps = points - self.support[:, None]
-        # Not only equality: the reciprocal of a far smaller gap would overflow.
-        near = np.abs(gaps.real) + np.abs(gaps.imag) <= _TOUCHING * self._radius
+        near = np.abs(gaps.real) + np.abs(gaps.imag) <= _AT_SUPPORT * self._radius
         hit_support, hit_point = np.nonzero(near)
         gaps[hit_support, hit_point] = 1
         values = quotient(*self._terms(), 1 / gaps).transpose(2, 0, 1)
@@ -97,7 +108,7 @@ class _Barycentric(RationalFit):
 
     def _pencil(self, blocks: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         order = np.argsort(-np.abs(self.support), kind="stable")
-        return barycentric_pencil(self.support[order], blocks[order])
+        return _barycentric_pencil(self.support[order], blocks[order])
 
     def _zeros(self) -> ComplexArray:
         return pencil_roots(*self.linearize())
@@ -113,7 +124,7 @@ class _Barycentric(RationalFit):
         if common:
             numerators = numerators.reshape(len(numerators), 1, -1)
         points = self.support[np.argsort(np.abs(self.support))]
-        system = realize_quotient(self._sum(numerators), self._sum(denominators), points)
+        system = _realize_quotient(self._sum(numerators), self._sum(denominators), points)
         return shared_pole_realization(system, self.shape) if common else system.transposed()
 
     def _sum(self, blocks: ComplexArray) -> Realization:
@@ -271,3 +282,78 @@ class GeneralBarycentric(_Barycentric):
     def _at_support(self, k: Array) -> ComplexArray:
         top, bottom = (terms[k].transpose(1, 2, 0) for terms in self._terms())
         return solve_each(bottom, top).transpose(2, 0, 1)
+
+
+def _barycentric_pencil(support: ComplexArray, blocks: ComplexArray) -> tuple[Array, Array]:
+    """The pencil L₀ − z L₁ that is singular where Σ blocksₖ / (z − supportₖ) is.
+
+    This is the linearization in the appendix of Gosea and Güttel, whose free weights are all 1.
+    """
+    z, d, n = support, len(support) - 1, blocks.shape[1]
+    L0, L1 = np.zeros((2, d, n, d, n), complex)
+    if d > 0:
+        L0[0] = (z[1:, None, None] * blocks[:-1]).transpose(1, 0, 2)
+        L1[0] = blocks[:-1].transpose(1, 0, 2)
+        L0[0, :, -1] += z[-2] * blocks[-1]
+        L1[0, :, -1] += blocks[-1]
+    identity = np.eye(n)
+    for k in range(1, d):
+        L0[k, :, k - 1], L0[k, :, k] = z[k - 1] * identity, -z[k + 1] * identity
+        L1[k, :, k - 1], L1[k, :, k] = identity, -identity
+    return L0.reshape(d * n, d * n), L1.reshape(d * n, d * n)
+
+
+def _realize_quotient(top: Realization, bottom: Realization, points: ComplexArray) -> Realization:
+    """N(z) M(z)⁻¹, for a `top` N and a `bottom` M that share their A and B.
+
+    Of two forms, this takes the one that is more accurate near `points`, which are sorted by size.
+    Raises LinAlgError if M is singular at infinity.
+    """
+    system = _by_feedback(top, bottom)
+    growth = np.abs(system.A).max(initial=0) / (np.abs(bottom.A).max(initial=0) or np.inf)
+    if not _LARGEST_GROWTH < growth < np.inf:
+        return system
+    try:
+        other = _by_qz(top, bottom)
+        # Just off the points, which are the poles of both N and M.
+        probes = points[np.linspace(0, len(points) - 1, _PROBES, dtype=int)] * (1 + 1e-4j)
+        probes = probes[probes != 0]
+        exact = np.linalg.solve(_at(bottom, probes).mT, _at(top, probes).mT).mT
+        errors = [np.abs(_at(form, probes) - exact).max() for form in (system, other)]
+    except np.linalg.LinAlgError:
+        return system
+    return other if errors[1] < errors[0] else system
+
+
+def _at(system: Realization, points: ComplexArray) -> ComplexArray:
+    A, B, C, D = system
+    return np.array([C @ np.linalg.solve(z * np.eye(len(A)) - A, B) + D for z in points])
+
+
+def _by_feedback(top: Realization, bottom: Realization) -> Realization:
+    """Invert M by feedback, and give its states to N. Accurate unless M is small at infinity."""
+    A, B, C, D = bottom
+    inverse = np.linalg.inv(D)
+    feedback = inverse @ C
+    return Realization(A - B @ feedback, B @ inverse, top.C - top.D @ feedback, top.D @ inverse)
+
+
+def _by_qz(top: Realization, bottom: Realization) -> Realization:
+    """Eliminate M's input v from x' = A x + B v, u = C x + D v by unitary steps alone.
+
+    Many poles outside the samples, as a delay has, make D tiny, and its inverse costs as many
+    digits. Here the only division is by a triangle, after the QZ algorithm, which is stable.
+    """
+    A, B, C, D = bottom
+    n, q = B.shape
+    sizes = np.append(np.full(n, np.abs(A).max()), np.abs(np.hstack([C, D])).max(axis=1))
+    Q, R = np.linalg.qr(np.vstack([B, D]) / sizes[:, None], mode="complete")
+    mixing: Array = adjoint(Q) / sizes
+    # E x' − F x − G u is R v in the first q rows, and zero in the others.
+    E, F, G = mixing[:, :n], mixing @ np.vstack([A, C]), -mixing[:, n:]
+    S, T, left, right = scipy.linalg.qz(F[q:], E[q:], "real" if np.isrealobj(F) else "complex")
+    rates = scipy.linalg.solve_triangular(T, np.hstack([S, adjoint(left) @ G[q:]]))
+    v = np.linalg.solve(R[:q], E[:q] @ right @ rates - np.hstack([F[:q] @ right, G[:q]]))
+    return Realization(
+        rates[:, :n], rates[:, n:], top.C @ right + top.D @ v[:, :n], top.D @ v[:, n:]
+    )

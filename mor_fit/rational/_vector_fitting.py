@@ -7,16 +7,18 @@ from numpy.typing import ArrayLike
 
 from mor_fit.common.arrays import ComplexArray
 from mor_fit.common.threads import one_blas_thread
-from mor_fit.rational.arguments import check_count, check_fraction
-from mor_fit.rational.fit import RationalFit
-from mor_fit.rational.linalg import EPS, least_squares
-from mor_fit.rational.problem import Problem, pose
-from mor_fit.rational.relocation import Relocation, goal_and_poles
-from mor_fit.rational.search_space import Space
-from mor_fit.rational.starting_poles import spread_poles
+from mor_fit.rational._common_poles import spread_poles
+from mor_fit.rational._fit import RationalFit
+from mor_fit.rational._linalg import EPS, least_squares
+from mor_fit.rational._pole_relocation import PoleRelocation, SearchSpace, rule_and_poles
+from mor_fit.rational._samples import WeightedSamples, check_count, check_fraction, prepare_samples
 
+# With `stable`, poles beyond this multiple of the largest sample point are moved in to it, since
+# infinity is in neither half-plane. At 1/√ε, such a pole has almost no effect on the samples.
 _FARTHEST_STABLE_POLE = 1e8
-_NEGLIGIBLE = 0.1  # beside the error, entries this small have no say in where the poles go
+# To save time, the pole step leaves out entries whose joint norm is below this fraction of the
+# current error. They hold at most 1% of the squared error.
+_NEGLIGIBLE_ENTRIES = 0.1
 
 
 def vector_fit(
@@ -33,11 +35,15 @@ def vector_fit(
     stable: bool = False,
     symmetric: bool | None = None,
 ) -> RationalFit:
-    """Fit in the least-squares sense, with common poles, by relaxed vector fitting.
+    """Fit in the least-squares sense, with common poles, by relaxed vector fitting [1]_ [2]_.
 
-    Each iteration solves the linear problem σ F ≈ P for a scalar σ and a matrix P that have the
-    current poles, with the mean of σ over the samples held at 1, and takes the zeros of σ as the
-    next poles (Gosea and Güttel, sections 2.3 and 4).
+    The fit is R(z) = D + Σ Cₖ / (z − aₖ). Each iteration solves a linear problem for a scalar σ
+    and a matrix P that both have the current poles aₖ::
+
+        minimise  Σ ‖σ(z) F(z) − P(z)‖²  over the samples z,  with  mean σ = 1
+
+    The zeros of σ are the next poles. At the end, D and the Cₖ are fitted to the best poles by
+    least squares (sections 2.3 and 4 of [3]_).
 
     Parameters
     ----------
@@ -74,37 +80,58 @@ def vector_fit(
     -----
     FitWarning
         If `tol` is not reached.
+
+    References
+    ----------
+    .. [1] B. Gustavsen and A. Semlyen, "Rational approximation of frequency domain responses by
+       vector fitting", IEEE Trans. Power Delivery 14, 1999.
+
+    .. [2] B. Gustavsen, "Improving the pole relocating properties of vector fitting", IEEE Trans.
+       Power Delivery 21, 2006.
+
+    .. [3] I. V. Gosea and S. Güttel, "Algorithms for the rational approximation of matrix-valued
+       functions", SIAM J. Sci. Comput. 43, 2021.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mor_fit import rational
+    >>> s = 1j * np.geomspace(0.1, 10, 50)
+    >>> F = 1 / (s[:, None, None] + np.array([[1, 2], [2, 3]]))
+    >>> fit = rational.vector_fit(s, F, 3, real=True, stable=True)
+    >>> np.round(fit.poles().real, 6)
+    array([-1., -2., -3.])
     """
-    problem = pose(points, values, weights, real, weights_by_entry=True)
-    symmetric = _is_symmetric(problem) if symmetric is None else symmetric
+    samples = prepare_samples(points, values, weights, real, weights_by_entry=True)
+    symmetric = _is_symmetric(samples) if symmetric is None else symmetric
     if symmetric:
-        problem = _symmetric_part(problem)
-    goal, start = goal_and_poles("vector_fit", problem, degree, tol, poles)
+        samples = _symmetric_part(samples)
+    stop, start = rule_and_poles("vector_fit", samples, degree, tol, poles)
 
     def placed(poles: ComplexArray) -> ComplexArray:
-        return _reflected(poles, problem.points) if stable else poles
+        return _reflected(poles, samples.points) if stable else poles
 
-    run = Relocation(
-        problem,
-        goal,
-        start=lambda count: spread_poles(problem, count),
+    run = PoleRelocation(
+        samples,
+        stop,
+        start=lambda count: spread_poles(samples, count),
         relocate=_relocate,
         iterations=check_count(iterations, "iterations"),
         stagnation=check_fraction(stagnation, "stagnation"),
         place=placed,
     )
-    with one_blas_thread(problem.is_small):
+    with one_blas_thread(samples.is_small):
         return run.fit(start, lower=True, symmetric=symmetric)
 
 
-def _relocate(space: Space) -> ComplexArray:
+def _relocate(space: SearchSpace) -> ComplexArray:
     """The zeros of the relaxed σ.
 
-    The unknown is σ − 1, whose least-norm solution leaves poles alone that the data do not need.
+    The unknown is σ − 1, so the least-norm solution does not move poles that the data do not need.
     """
     L = space.orthonormal[1]
     scale = np.linalg.norm(L, axis=1)
-    R, one = space.misfit(space.rows, _NEGLIGIBLE) / scale, space.one * scale
+    R, one = space.misfit(space.rows, _NEGLIGIBLE_ENTRIES) / scale, space.one * scale
     sums = L @ space.constant.conj() / scale
     relaxation = sums * (np.linalg.norm(R) / np.linalg.norm(sums))
     change = least_squares(np.concatenate([R, [relaxation]]), np.append(-R @ one, 0))
@@ -120,20 +147,20 @@ def _reflected(poles: ComplexArray, points: ComplexArray) -> ComplexArray:
     return -np.maximum(np.abs(poles.real), least) + 1j * poles.imag
 
 
-def _is_symmetric(problem: Problem) -> bool:
-    p, m = problem.shape
-    if p != m or p == 1 or problem.weights.shape[1] > 1:
+def _is_symmetric(samples: WeightedSamples) -> bool:
+    p, m = samples.shape
+    if p != m or p == 1 or samples.weights.shape[1] > 1:
         return False
-    return problem.error(problem.values.transpose(0, 2, 1)) <= 4 * EPS
+    return samples.error(samples.values.transpose(0, 2, 1)) <= 4 * EPS
 
 
-def _symmetric_part(problem: Problem) -> Problem:
-    p, m = problem.shape
+def _symmetric_part(samples: WeightedSamples) -> WeightedSamples:
+    p, m = samples.shape
     if p != m:
         raise ValueError(f"symmetric=True needs square values, and these are {p} x {m}")
-    weights = problem.weights
+    weights = samples.weights
     if weights.shape[1] > 1:
         square = weights.reshape(-1, p, p)
         weights = np.hypot(square, square.transpose(0, 2, 1)).reshape(weights.shape)
-    values = (problem.values + problem.values.transpose(0, 2, 1)) / 2
-    return replace(problem, values=values, weights=weights)
+    values = (samples.values + samples.values.transpose(0, 2, 1)) / 2
+    return replace(samples, values=values, weights=weights)

@@ -10,7 +10,7 @@ Array: TypeAlias = NDArray[Any]
 RealArray: TypeAlias = NDArray[Any]
 ComplexArray: TypeAlias = NDArray[Any]
 
-_BLOCK_ENTRIES = 2**16
+_BLOCK_ENTRIES = 2**16  # worked on at once: 1 MB, so that a long response is never copied whole
 
 
 def largest_gain(values: Array) -> RealArray:

@@ -1,20 +1,24 @@
-"""Sizes past which input is refused, before anything of that size is allocated."""
+"""Sizes past which input is refused, before anything of that size is allocated.
+
+Each lies far above ordinary use, and keeps one array within a few gigabytes of memory.
+"""
 
 import math
 
 MAX_FILE_BYTES = 2**30  # of a file, and of what it unpacks to
 MAX_STORED_BYTES = 2**31  # of a saved reduction, which holds its response twice
 MAX_TEXT_BYTES = 2**28  # of a table or Touchstone file, which takes more memory than disk
-MAX_TABLE_ROWS = 2_000_000
-MAX_TABLE_COLUMNS = 16_384
-MAX_TABLE_CELLS = 20_000_000
-MAX_VALUES = 50_000_000  # samples × outputs × inputs
-MAX_ORDER = 1_000
-MAX_DENSE_STATES = 10_000
-MAX_SPARSE_STATES = 10_000_000  # in a file
-MAX_CHANNELS = 10_000  # outputs, or inputs, in a file
+MAX_TABLE_ROWS = 2_000_000  # about twice the rows of an Excel sheet
+MAX_TABLE_COLUMNS = 16_384  # the columns of an Excel sheet
+MAX_TABLE_CELLS = 20_000_000  # each is a Python object of some tens of bytes while it is read
+MAX_VALUES = 50_000_000  # samples × outputs × inputs: 800 MB of complex numbers
+MAX_ORDER = 1_000  # of a reduced model; the cost of fitting grows with its cube
+MAX_DENSE_STATES = 10_000  # A then takes 800 MB, and its complex eigenvectors twice that
+MAX_SPARSE_STATES = 10_000_000  # in a file; the LU factors of more would rarely fit in memory
+MAX_CHANNELS = 10_000  # outputs, or inputs, in a file; each gets a name
 
-LARGE_SPARSE_STATES = 2_000  # above this a sparse model is only ever evaluated, never made dense
+# Above this a sparse model is only evaluated, never made dense: its eigenvalues would take minutes.
+LARGE_SPARSE_STATES = 2_000
 
 
 class LimitError(ValueError):
@@ -51,7 +55,7 @@ def check_bytes(size: int, argument: str, limit: int | None = None) -> None:
 
 def check_array(shape: tuple[int, ...], argument: str, *, sparse: bool = False) -> None:
     """Refuse an array by the shape that a file declares for it."""
-    size = " x ".join(f"{length:,}" for length in shape[:8])
+    size = " x ".join(f"{length:,}" for length in shape[:8])  # a file may declare any number
     if min(shape, default=0) < 0:
         raise LimitError(f"{argument} declares the size {size}: the file is damaged.")
     if sparse:

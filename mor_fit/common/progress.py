@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-_PATIENCE_SECONDS = 2.0
+_DELAY_SECONDS = 2.0  # before the bar appears unasked, so that a quick call prints nothing
 _FORMAT = "{desc}: {n_fmt} evaluations [{elapsed}{postfix}]"
 
 
@@ -22,9 +22,9 @@ class Progress:
     def __init__(self, show: bool | None = None) -> None:
         if show is not None and not isinstance(show, bool | np.bool_):
             raise TypeError(f"progress must be True, False or None, not {show!r}.")
-        wanted = _someone_is_watching() if show is None else bool(show)
+        wanted = _is_interactive() if show is None else bool(show)
         self._wanted = wanted and sys.stderr is not None  # a Windows GUI program has none
-        self._delay = _PATIENCE_SECONDS if show is None else 0.0
+        self._delay = _DELAY_SECONDS if show is None else 0.0
         self._started = time.monotonic()
         self._bar: Any = None
         self._stage = "sampling"
@@ -73,13 +73,13 @@ class Progress:
             bar_format=_FORMAT,
             miniters=0,
         )
-        if not bar.disable:  # as TQDM_DISABLE=1 makes it, and then it has no clock
+        if not bar.disable:  # a bar that TQDM_DISABLE=1 has disabled has no start time
             bar.start_t -= time.monotonic() - self._started
             bar.refresh()
         return bar
 
 
-def _someone_is_watching() -> bool:
+def _is_interactive() -> bool:
     shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
     if hasattr(shell, "kernel"):
         return True

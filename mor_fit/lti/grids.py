@@ -5,13 +5,17 @@ import numpy as np
 from mor_fit.common.arrays import ComplexArray, RealArray
 
 _BEYOND_POLES = 1e3  # a response this far past its outermost pole has reached its asymptote
-_FEWEST = 60  # samples, however narrow the band
-_MOST_TURNING_POLES = 300  # more than this share the samples that so many would get
-_LEAST_DAMPING = 1e-9  # an undamped pole is approached this closely, relative to its frequency
+_FEWEST = 60  # samples however narrow the band, which is enough to draw a smooth curve
+# The limit on the phase change across a gap is relaxed in proportion above this many poles, so that
+# it adds no more points for a larger model.
+_MOST_TURNING_POLES = 300
+# An undamped pole is treated as having this damping ratio, so that halving stops while the distance
+# to the pole still has seven digits.
+_LEAST_DAMPING = 1e-9
 
 
 def span(poles: ComplexArray) -> tuple[float, float]:
-    """The finite, positive frequencies outside which nothing more happens."""
+    """The finite, positive frequencies outside which the response follows its asymptotes."""
     sizes = np.abs(poles[np.isfinite(poles)])
     sizes = sizes[sizes > 0]
     if sizes.size == 0:
@@ -59,7 +63,10 @@ def refined(omega: RealArray, poles: ComplexArray, step: float = 0.5) -> RealArr
 
 
 def between(omega: RealArray) -> RealArray:
-    """A new frequency inside each gap of an ascending grid, which may reach 0 and infinity."""
+    """A new frequency inside each gap of an ascending grid, which may reach 0 and infinity.
+
+    It is the geometric mean of the gap's ends, or a decade from the other end if one is 0 or ∞.
+    """
     left, right = omega[:-1], omega[1:]
     with np.errstate(invalid="ignore"):
         middle = np.where(left == 0, right / 10, np.sqrt(left) * np.sqrt(right))

@@ -9,9 +9,16 @@ from mor_fit.lti import grids
 from mor_fit.lti.timebase import Timebase
 
 MOST_ROUNDS = 40  # of halving, which takes a gap down to rounding
-NARROWEST_GAP = 1e-10  # relative to its frequency
-_CONTENDER = 0.8  # a grid that resolves the poles misses no peak by more than this
+# A gap below this fraction of its frequency is not halved. It is a tenth of the narrowest peak that
+# `grids` resolves.
+NARROWEST_GAP = 1e-10
+# Local maxima above this fraction of the highest sample are refined. A grid that resolves the poles
+# underestimates no peak by that much.
+_CONTENDER = 0.8
+# Only this many are refined in a round, which bounds the cost of a curve with many equal ripples.
 _MOST_PEAKS = 12
+# The spacing over the distance to the nearest pole. It samples each peak within step² / 8 < 1%.
+_GRID_STEP = 0.25
 
 
 def in_rad_per_s(poles: ComplexArray, timebase: Timebase) -> ComplexArray:
@@ -31,7 +38,7 @@ def span(poles: ComplexArray, timebase: Timebase) -> tuple[float, float]:
 
 def whole_axis(poles: ComplexArray, timebase: Timebase) -> RealArray:
     """A grid from 0 to the top of the axis that resolves `poles`, which are in rad/s."""
-    inner = grids.resolving_grid(poles, *span(poles, timebase), step=0.25)
+    inner = grids.resolving_grid(poles, *span(poles, timebase), _GRID_STEP)
     return np.union1d(inner, [0, timebase.top])
 
 

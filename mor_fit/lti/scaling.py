@@ -7,11 +7,22 @@ import scipy.sparse.csgraph
 
 from mor_fit.common.arrays import Array, RealArray
 
+# Balancing with B and C is repeated this often at most, since it changes the size they are given.
 _BORDER_SWEEPS = 3
 _BORDER_SIZE = 0.25  # of a typical state's rate: B and C decide only what A leaves open
+_CONVERGED_RATIO = 4  # a sweep that changes scales by a factor of two either way changes nothing
+# Along a chain of up to this many states, LAPACK's factors of two compound to little.
 _SHORT_CHAIN = 8
-_NEWTON_STEPS = 8
-_HARMLESS_DRIFT = 3.0  # natural logarithm of the ratio of the largest scale to the smallest
+_NEWTON_STEPS = 8  # a limit only: the scales are needed to a factor of two, which comes sooner
+# Drift is the natural logarithm of the ratio of the largest scale to the smallest. Under 3 it costs
+# about one digit and is left. Over 200 the squares of the scaled entries could overflow.
+_HARMLESS_DRIFT, _MOST_DRIFT = 3.0, 200
+_MOST_LOG_GROWTH = 10  # of one coupling in one Newton step, which keeps a wild step finite
+_REGULARISATION = 1e-10  # added to the diagonal of a graph Laplacian, which is singular without it
+# The error is judged at this fraction of the typical rate: near DC, but off an integrator.
+_TEST_FREQUENCY = 1e-5
+_SHARES = np.linspace(0, 1, 17)  # the fractions of the drift that are tried, in sixteenths
+_NEAR_BEST = 100  # a share may cost two more digits than the best if it balances A better
 
 
 def state_scales(A: Array, B: Array, C: Array) -> RealArray:
@@ -20,24 +31,24 @@ def state_scales(A: Array, B: Array, C: Array) -> RealArray:
     The result does not depend on the units of time, of the inputs or of the outputs.
     """
     sizes = np.abs(A).astype(float, copy=False)
-    into, out_of = np.abs(B).max(axis=1, initial=0), np.abs(C).max(axis=0, initial=0)
-    if not all(np.isfinite(part).all() for part in (sizes, into, out_of)):
+    b_sizes, c_sizes = np.abs(B).max(axis=1, initial=0), np.abs(C).max(axis=0, initial=0)
+    if not all(np.isfinite(part).all() for part in (sizes, b_sizes, c_sizes)):
         return np.ones(len(A))
-    scales = _bordered(sizes, into, out_of, _balanced(sizes))
+    scales = _bordered(sizes, b_sizes, c_sizes, _balanced(sizes))
     drift = _drift(sizes * scales / scales[:, None])
     if drift is not None:
-        share = _best_share(A, into, out_of, scales, drift)
-        scales = _bordered(sizes, into, out_of, scales * _power_of_two(np.exp(share * drift)))
-    return scales * _evening(sizes, into / scales, out_of * scales)
+        share = _best_share(A, b_sizes, c_sizes, scales, drift)
+        scales = _bordered(sizes, b_sizes, c_sizes, scales * _power_of_two(np.exp(share * drift)))
+    return scales * _block_factors(sizes, b_sizes / scales, c_sizes * scales)
 
 
-def _evening(sizes: RealArray, into: RealArray, out_of: RealArray) -> RealArray:
+def _block_factors(sizes: RealArray, b_sizes: RealArray, c_sizes: RealArray) -> RealArray:
     """One factor for each uncoupled block, which leaves A alone and makes B as large as C."""
     whole = sizes[0].all() or sizes[-1].all()
     groups = np.zeros(len(sizes), int) if whole else coupled_groups(sizes, "weak")
     peaks = np.zeros((2, groups.max() + 1))
-    np.maximum.at(peaks[0], groups, into)
-    np.maximum.at(peaks[1], groups, out_of)
+    np.maximum.at(peaks[0], groups, b_sizes)
+    np.maximum.at(peaks[1], groups, c_sizes)
     # A block that is not driven, or not seen, is made no larger than the others on its other side.
     peaks = np.sqrt(peaks)
     usual = np.sqrt(peaks.prod(axis=0).max()) or 1.0
@@ -61,19 +72,21 @@ def _typical_rate(sizes: RealArray) -> float:
     return float(np.exp(np.log(rates).mean())) if rates.size else float(sizes.max() or 1)
 
 
-def _bordered(sizes: RealArray, into: RealArray, out_of: RealArray, scales: RealArray) -> RealArray:
-    """`scales` improved by balancing [[A, B], [C, 0]], which ties down states that A does not."""
+def _bordered(
+    sizes: RealArray, b_sizes: RealArray, c_sizes: RealArray, scales: RealArray
+) -> RealArray:
+    """`scales` improved by balancing [[A, B], [C, 0]], which scales states that A leaves free."""
     n = len(sizes)
     matrix = np.zeros((n + 1, n + 1), order="F")
     for _ in range(_BORDER_SWEEPS):
         matrix[:n, :n] = sizes * scales / scales[:, None]
         border = _BORDER_SIZE * _typical_rate(matrix[:n, :n])
-        for edge, values in ((matrix[:n, n], into / scales), (matrix[n, :n], out_of * scales)):
+        for edge, values in ((matrix[:n, n], b_sizes / scales), (matrix[n, :n], c_sizes * scales)):
             edge[:] = border * (values / (values.max() or 1))
         np.fill_diagonal(matrix, 0)
         change = _balanced(matrix)[:n]
         scales = scales * change
-        if change.max() <= 4 * change.min():
+        if change.max() <= _CONVERGED_RATIO * change.min():
             break
     return scales
 
@@ -94,8 +107,9 @@ def _drift(sizes: RealArray) -> RealArray | None:
         if np.ptp(step) < 1 or np.ptp(drift) < _HARMLESS_DRIFT:
             break
         rows, columns = np.nonzero(weights)
-        weights[rows, columns] *= np.exp(2 * np.minimum(step[columns] - step[rows], 10))
-    return drift if _HARMLESS_DRIFT <= np.ptp(drift) < 200 else None
+        growth = np.minimum(step[columns] - step[rows], _MOST_LOG_GROWTH)
+        weights[rows, columns] *= np.exp(2 * growth)
+    return drift if _HARMLESS_DRIFT <= np.ptp(drift) < _MOST_DRIFT else None
 
 
 def _squares_on_cycles(sizes: RealArray) -> RealArray | None:
@@ -115,13 +129,14 @@ def _squares_on_cycles(sizes: RealArray) -> RealArray | None:
 def _newton_step(weights: RealArray) -> RealArray:
     rows, columns = weights.sum(axis=1), weights.sum(axis=0)
     laplacian = -(weights + weights.T)
-    np.fill_diagonal(laplacian, np.where(rows + columns > 0, (1 + 1e-10) * (rows + columns), 1))
+    degrees = rows + columns
+    np.fill_diagonal(laplacian, np.where(degrees > 0, (1 + _REGULARISATION) * degrees, 1))
     _, step, failed = scipy.linalg.lapack.dposv(laplacian.T, (rows - columns) / 2, overwrite_a=1)
     return np.zeros(len(weights)) if failed else step
 
 
 def _best_share(
-    A: Array, into: RealArray, out_of: RealArray, scales: RealArray, drift: RealArray
+    A: Array, b_sizes: RealArray, c_sizes: RealArray, scales: RealArray, drift: RealArray
 ) -> float:
     """How much of `drift` to undo: it may be the physics, as in convection, and not the units.
 
@@ -129,21 +144,20 @@ def _best_share(
     """
     scales = scales * np.exp(drift)
     A = A * scales / scales[:, None]
-    shifted = 1e-5j * _typical_rate(np.abs(A)) * np.eye(len(A)) - A
+    shifted = 1j * _TEST_FREQUENCY * _typical_rate(np.abs(A)) * np.eye(len(A)) - A
     try:
-        x = np.abs(np.linalg.solve(shifted, into / scales))
-        y = np.abs(np.linalg.solve(shifted.T, out_of * scales))
+        x = np.abs(np.linalg.solve(shifted, b_sizes / scales))
+        y = np.abs(np.linalg.solve(shifted.T, c_sizes * scales))
     except np.linalg.LinAlgError:
         return 0.0
-    shares = np.linspace(0, 1, 17)
-    left = np.exp(np.outer(1 - shares, drift))
+    left = np.exp(np.outer(1 - _SHARES, drift))
     growth = (x * left).max(axis=1) * (y / left).max(axis=1)
     # Among near equals the most balanced A wins, since its eigenvalues are the most accurate.
-    return float(shares[growth <= 100 * growth.min()].max(initial=0))
+    return float(_SHARES[growth <= _NEAR_BEST * growth.min()].max(initial=0))
 
 
 def coupled_groups(A: Array, connection: str) -> Array:
-    """A label for each state, shared by those that A connects, "weak"ly or "strong"ly."""
+    """A label for each state, shared by those that A connects. `connection`: "weak" or "strong"."""
     coupled = A != 0
     starts = np.concatenate([[0], np.cumsum(coupled.sum(axis=1))])
     columns = np.flatnonzero(coupled) % len(A)

@@ -10,12 +10,17 @@ import scipy.linalg
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.scaling import coupled_groups, state_scales
 
+# The modal form is used up to this condition of the eigenvectors, at which it loses four digits.
 _MAX_EIGENVECTOR_CONDITION = 1e4
-_CACHE_ENTRIES = 2**15  # points × states worked on at once
-_SWEEP_ENTRIES = 2**18  # the same in a triangular sweep, where each state costs a Python step
-_SWEEP_LEAF = 12
-_RESIDUE_ENTRIES = 2**23
+_CACHE_ENTRIES = 2**15  # points × states worked on at once: 512 kB, to stay in the CPU's cache
+# The same in back substitution. It is larger because each state costs a step in Python.
+_SUBSTITUTION_ENTRIES = 2**18
+_LEAST_CHUNK = 16  # points at once however large the model, to share the cost of a Python step
+_PRODUCT_CHUNK = 256  # the same with many channels, so that the matrix product runs at full speed
+_SUBSTITUTION_BLOCK = 12  # a triangle this small is solved row by row: halving it saves no time
+_RESIDUE_ENTRIES = 2**23  # states × outputs × inputs of residues that may be stored: 128 MB
 _SMALL_ORDER = 32  # below this, looking for structure costs more than it saves
+_GEEV_WORKSPACE = 130  # per state: room for LAPACK's blocked code, which SciPy's default lacks
 
 
 class Realization(NamedTuple):
@@ -75,8 +80,9 @@ class Resolvent:
     """A system factored once, so that each point costs O(n), or O(n²) if A is near defective.
 
     Each uncoupled block of A is put in modal form where its eigenvectors are well conditioned,
-    and in Schur form otherwise. The error is at rounding level against the size of the modes, not
-    against the response where those cancel: `rounding` and `solve` are there to mend that.
+    and in Schur form otherwise. The error is at rounding level relative to the size of the modes,
+    so it can exceed the response where modes cancel. `rounding` estimates it, and `solve` allows
+    iterative refinement.
 
     Attributes
     ----------
@@ -129,7 +135,7 @@ class Resolvent:
         solved = modes * inverse_gaps[:, None, :]
         for (states,), _, _, _, triangle in self._triangular:
             assert triangle is not None
-            solved[states] = _swept(triangle, inverse_gaps[states], modes[states])
+            solved[states] = _back_substituted(triangle, inverse_gaps[states], modes[states])
         flat = solved.reshape(len(solved), -1)
         for blocks in self._blocks:
             flat[blocks.states] = blocks.basis @ flat[blocks.states]
@@ -181,7 +187,8 @@ class Resolvent:
                 value[:] = C / (point - poles) @ B
             return values
         residues = (C.T[:, :, None] * B[:, None, :]).reshape(n, p * m)
-        for rows in _chunks(len(points), max(_CACHE_ENTRIES // max(1, n), min(p * m, 256))):
+        size = max(_CACHE_ENTRIES // max(1, n), min(p * m, _PRODUCT_CHUNK))
+        for rows in _chunks(len(points), size):
             gaps = points[rows, None] - poles
             np.matmul(np.reciprocal(gaps, out=gaps), residues, out=values[rows].reshape(-1, p * m))
         return values
@@ -191,20 +198,22 @@ class Resolvent:
         assert triangle is not None
         B, C = self._B[states], self._C[:, states]
         if len(C) < B.shape[1]:
-            # Sweep for the fewer of inputs and outputs. Reversed, Tᵀ is upper triangular again.
+            # Solve for the fewer of inputs and outputs. Reversed, Tᵀ is upper triangular again.
             triangle, poles, B, C = triangle.T[::-1, ::-1], poles[::-1], C.T[::-1], B.T[:, ::-1]
             triangle, values = np.ascontiguousarray(triangle), values.mT
-        for rows in _chunks(len(points), _SWEEP_ENTRIES // B.size):
-            solved = _swept(triangle, np.reciprocal(points[rows] - poles[:, None]), B[:, :, None])
+        for rows in _chunks(len(points), _SUBSTITUTION_ENTRIES // B.size):
+            solved = _back_substituted(
+                triangle, np.reciprocal(points[rows] - poles[:, None]), B[:, :, None]
+            )
             values[rows] += np.tensordot(C, solved, 1).transpose(2, 0, 1)
 
 
 def _chunks(count: int, size: int) -> Iterator[slice]:
-    size = max(size, 16)
+    size = max(size, _LEAST_CHUNK)
     return (slice(start, start + size) for start in range(0, count, size))
 
 
-def _swept(triangle: Array, inverse_gaps: ComplexArray, right: Array) -> ComplexArray:
+def _back_substituted(triangle: Array, inverse_gaps: ComplexArray, right: Array) -> ComplexArray:
     """(sI − T)⁻¹ `right` at every point at once, shaped (n, columns, N)."""
     solved = np.empty((*right.shape[:2], inverse_gaps.shape[1]), complex)
     solved[:] = right
@@ -212,7 +221,7 @@ def _swept(triangle: Array, inverse_gaps: ComplexArray, right: Array) -> Complex
 
     def substitute(low: int, high: int) -> None:
         # Halving the triangle puts nearly all the work into matrix products.
-        if high - low > _SWEEP_LEAF:
+        if high - low > _SUBSTITUTION_BLOCK:
             middle = (low + high) // 2
             substitute(middle, high)
             flat[low:middle] += triangle[low:middle, middle:high] @ flat[middle:high]
@@ -280,12 +289,12 @@ def _diagonalised(stack: Array) -> tuple[Array, Array, Array]:
     count, n, _ = stack.shape
     if count == 1 and n > _SMALL_ORDER and np.isrealobj(stack) and np.isfinite(stack).all():
         real, imaginary, _, parts, failed = scipy.linalg.lapack.dgeev(
-            stack[0], compute_vl=False, lwork=130 * n
+            stack[0], compute_vl=False, lwork=_GEEV_WORKSPACE * n
         )
         if not failed:
             basis, inverse = _complex_pairs(parts, np.flatnonzero(imaginary > 0))
             return (
-                _sharpened(real + 1j * imaginary, stack[0] @ parts, inverse)[None],
+                _rayleigh_quotients(real + 1j * imaginary, stack[0] @ parts, inverse)[None],
                 basis[None],
                 inverse[None],
             )
@@ -293,7 +302,7 @@ def _diagonalised(stack: Array) -> tuple[Array, Array, Array]:
     return poles, basis, _inverses(basis)
 
 
-def _sharpened(poles: ComplexArray, images: RealArray, inverse: Array) -> ComplexArray:
+def _rayleigh_quotients(poles: ComplexArray, images: RealArray, inverse: Array) -> ComplexArray:
     """The Rayleigh quotients wᴴ A v, which give a stiff model's slow poles another digit.
 
     `images` is A times LAPACK's (Re v, Im v).

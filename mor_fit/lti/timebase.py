@@ -58,10 +58,6 @@ class Timebase:
         poles = poles[poles != -1]
         return (poles - 1) / (poles + 1)
 
-    def is_stable(self, poles: ComplexArray) -> bool:
-        """Whether every pole, in this timebase, is strictly stable."""
-        return bool(np.all(np.abs(poles) < 1 if self.dt else poles.real < 0))
-
     def from_continuous(self, system: Realization) -> Realization:
         """The system in this timebase whose response at ω is that of `system` at jν."""
         if not self.dt or system.order == 0:

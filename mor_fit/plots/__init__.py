@@ -1,4 +1,8 @@
-"""Plots of plain Datasets and arrays, in python-control's style."""
+"""Plots of plain Datasets and arrays, in python-control's style.
+
+`bode`, `hankel` and `margin` each draw one kind of plot. `curves` computes what to draw, `canvas`
+holds the figure and its units, and `panels` is what the Bode and singular-value plots share.
+"""
 
 from mor_fit.plots.bode import bode_plot
 from mor_fit.plots.hankel import hankel_plot

@@ -24,11 +24,14 @@ _LARGEST_GRID = 4  # outputs or inputs; past this the panels are too small to re
 
 _Signals = str | int | Sequence[str | int] | None
 
-_MOST_PANELS = 100
-_PHASE_HEIGHT = 0.7
-_FLATTENED = 3  # a phase keeps its own limits if shared ones are this many times as wide
-
-_MOST_SINGULAR_VALUES = 4
+_MOST_CHANNELS = 100  # in a grid that the caller asks for; ten by ten is already a yard wide
+_MOST_SINGULAR_VALUES = 4  # more lines for each model cannot be told apart
+_PHASE_HEIGHT = 0.7  # of a magnitude panel's, since a phase needs less detail
+# A phase keeps its own limits if shared ones are this many times as wide, and would flatten it.
+_FLATTENED = 3
+# The room above and below a phase, as a fraction of its range and at least, for a constant phase.
+_PHASE_PADDING, _LEAST_PHASE_PADDING = 0.08, np.radians(10)
+_MOST_PHASE_STEPS = 4.5  # between ticks, whose step is 45° doubled until so few cover the range
 
 
 def bode_plot(
@@ -85,9 +88,9 @@ def bode_plot(
     limits = None if omega_limits is None else _checked_limits(omega_limits, units)
     with style():
         if singular_values:
-            plot = singular_value_plot(traces, units, limits, ax)
+            plot = _singular_value_plot(traces, units, limits, ax)
         else:
-            plot = channel_plot(traces, units, limits, ax, default("wrap_phase", wrap_phase))
+            plot = _channel_plot(traces, units, limits, ax, default("wrap_phase", wrap_phase))
         return plot.finish(grid, title)
 
 
@@ -102,11 +105,12 @@ def _checked_limits(limits: Sequence[float], units: Units) -> tuple[float, float
     return low, high
 
 
-def channel_plot(
+def _channel_plot(
     traces: Traces, units: Units, limits: Range, ax: Any, wrap: bool | float
 ) -> Panels:
+    """The Bode grid: a magnitude and a phase panel for each channel, over a row of errors."""
     _, p, m, _ = traces.values.shape
-    if p * m > _MOST_PANELS:
+    if p * m > _MOST_CHANNELS:
         raise ValueError(
             f"A grid of {p} outputs by {m} inputs is too large to read. Choose fewer with "
             "outputs= and inputs=, or pass singular_values=True."
@@ -134,7 +138,7 @@ def _draw_magnitudes(plot: Panels, rows_per_output: int) -> None:
     gains = np.abs(plot.traces.values)
     _, p, m, _ = gains.shape
     ranges = {(i, j): plot.gain_range(gains[:, i, j]) for i, j in np.ndindex(p, m)}
-    # What the models make of a zero channel is rounding, which must not stretch shared limits.
+    # Where the reference is zero the models hold only rounding, which must not widen shared limits.
     own = {channel: r for channel, r in ranges.items() if curves.peak(gains[0][channel])}
     for i, j in ranges:
         place = rows_per_output * i, j
@@ -173,10 +177,10 @@ def _draw_phases(plot: Panels, wrap: bool | float) -> None:
 
 def _set_phase_axis(ax: Any, limits: tuple[float, float], units: Units) -> None:
     span = limits[1] - limits[0]
-    padding = max(0.08 * span, np.radians(10))
+    padding = max(_PHASE_PADDING * span, _LEAST_PHASE_PADDING)
     ax.set_ylim(*units.phase(np.array([limits[0] - padding, limits[1] + padding])))
-    if units.deg and span > np.pi / 3:
-        doublings = max(0, np.ceil(np.log2(np.degrees(span) / 45 / 4.5)))
+    if units.deg and span > np.pi / 3:  # a narrower range may hold only one multiple of 45°
+        doublings = max(0, np.ceil(np.log2(np.degrees(span) / 45 / _MOST_PHASE_STEPS)))
         ax.yaxis.set_major_locator(MultipleLocator(45 * 2**doublings))
     else:
         ax.yaxis.set_major_locator(MaxNLocator(4))
@@ -190,7 +194,8 @@ def _shared(ranges: dict[tuple[int, int], Range], channel: tuple[int, int], shar
     )
 
 
-def singular_value_plot(traces: Traces, units: Units, limits: Range, ax: Any) -> Panels:
+def _singular_value_plot(traces: Traces, units: Units, limits: Range, ax: Any) -> Panels:
+    """A few singular values, over the largest singular value of the error."""
     count = min(traces.values.shape[1:3])
     shown = np.unique(np.linspace(0, count - 1, _MOST_SINGULAR_VALUES).round().astype(int))
     gains = np.array([_singular_values(values)[shown] for values in traces.values])

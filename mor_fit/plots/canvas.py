@@ -14,7 +14,13 @@ from matplotlib.lines import Line2D
 from mor_fit.common.arrays import Array, RealArray
 
 PLAIN_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
-_PADDING = 0.05  # of an axis's range
+_PADDING = 0.05  # of an axis's range, left free at each end, as Matplotlib does
+_LEAST_PADDING = 1.5  # a factor of gain, so that a constant gain still gets an axis
+# Sizes in inches at python-control's font sizes: a legible panel, the room around the grid for
+# labels, title and legend, and a legend entry's letter and line sample.
+_PANEL_WIDTH, _PANEL_HEIGHT = 3.4, 1.45
+_EXTRA_WIDTH, _EXTRA_HEIGHT = 0.6, 1
+_LETTER_WIDTH, _HANDLE_WIDTH = 0.07, 0.7
 
 
 def default(key: str, given: Any = None) -> Any:
@@ -75,8 +81,8 @@ class Units:
 class Canvas:
     """A grid of axes, new or the caller's, and the lines that we have drawn on it."""
 
-    def __init__(self, axes: Array, *, ours: bool) -> None:
-        self.axes, self.ours = axes, ours
+    def __init__(self, axes: Array, *, own_figure: bool) -> None:
+        self.axes, self.own_figure = axes, own_figure
         self.figure = axes[0, 0].figure
         self.lines = np.empty(axes.shape, object)
         for place in np.ndindex(axes.shape):
@@ -86,17 +92,18 @@ class Canvas:
     def new(cls, heights: Sequence[float], columns: int = 1) -> "Canvas":
         """A new figure, grown from the default size to leave its panels legible."""
         width, height = plt.rcParams["figure.figsize"]
-        size = max(width, 3.4 * columns + 0.6), max(height, 1.45 * sum(heights) + 1)
+        width = max(width, _PANEL_WIDTH * columns + _EXTRA_WIDTH)
+        height = max(height, _PANEL_HEIGHT * sum(heights) + _EXTRA_HEIGHT)
         _, axes = plt.subplots(
             len(heights),
             columns,
-            figsize=size,
+            figsize=(width, height),
             height_ratios=heights,
             sharex=default("share_frequency") or False,
             squeeze=False,
             layout="constrained",
         )
-        return cls(axes, ours=True)
+        return cls(axes, own_figure=True)
 
     @classmethod
     def given(cls, ax: Any, shapes: Sequence[tuple[int, int]]) -> "Canvas":
@@ -106,7 +113,7 @@ class Canvas:
             raise TypeError("ax must be Matplotlib axes, such as plt.subplots returns.")
         for shape in shapes:
             if axes.size == shape[0] * shape[1]:
-                return cls(axes.reshape(shape), ours=False)
+                return cls(axes.reshape(shape), own_figure=False)
         rows, columns = shapes[0]
         raise ValueError(
             f"ax has {axes.size} axes, but this plot needs {rows} x {columns}. "
@@ -127,9 +134,10 @@ class Canvas:
     def legend(self, handles: Sequence[Line2D], *, below: bool = False) -> Any:
         """A legend with the lines' labels exactly as they are."""
         blanks = [" "] * len(handles)  # Matplotlib would drop a label that starts with "_"
-        if below and self.ours:
+        if below and self.own_figure:
             longest = max(len(str(line.get_label())) for line in handles)
-            columns = max(1, int(self.figure.get_figwidth() / (0.07 * longest + 0.7)))
+            entry_width = _LETTER_WIDTH * longest + _HANDLE_WIDTH
+            columns = max(1, int(self.figure.get_figwidth() / entry_width))
             legend = self.figure.legend(handles, blanks, loc="outside lower center", ncols=columns)
         else:
             legend = self.axes[0, 0].legend(handles, blanks, loc="best")
@@ -139,7 +147,7 @@ class Canvas:
 
     def finish(self, legend: Any, title: str | None = None) -> control.ControlPlot:
         """The plot as python-control returns it."""
-        if title and self.ours and self.axes.size > 1:
+        if title and self.own_figure and self.axes.size > 1:
             self.figure.suptitle(title, **PLAIN_TEXT)
         elif title:
             self.axes[0, 0].set_title(title, **PLAIN_TEXT)
@@ -162,7 +170,7 @@ def set_frequency_axis(ax: Axes, limits: tuple[float, float], units: Units) -> N
 
 def set_gain_axis(ax: Axes, limits: tuple[float, float], units: Units) -> None:
     """A logarithmic or decibel axis that holds the gains between `limits`."""
-    padding = max((limits[1] / limits[0]) ** _PADDING, 1.5)
+    padding = max((limits[1] / limits[0]) ** _PADDING, _LEAST_PADDING)
     ax.set_ylim(*units.gain(np.array([limits[0] / padding, limits[1] * padding])))
     if not units.dB:
         ax.set_yscale("log")

@@ -5,7 +5,7 @@ import numpy as np
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 
 _DEPTH = 1e-11  # below this share of its peak a curve is mostly rounding
-_LEAST_DEPTH = 1e-4  # of its peak: how far down a curve is always shown
+_LEAST_DEPTH = 1e-4  # a curve is always shown this far below its peak: 80 dB, a usual Bode range
 _BENDING = 0.04  # a slope this far from its asymptote: about a decade from the outermost pole
 _COLUMNS = 1_000  # more than a panel has pixels across
 _FIRST_PHASE = -np.pi / 4  # so that a double integrator starts at −180° and a zero at +90°
@@ -13,6 +13,9 @@ _NEAR = 0.3  # a relative error within which two curves look alike: 3 dB, or 17�
 # How far two curves must run together, in nepers, radians and log frequency combined. Following
 # one resonance is enough, or an octave of a slope.
 _LEAST_STRETCH = 1.0
+_HALF_TURN = np.pi - 1e-6  # a phase step above this is 180° but for rounding
+_NEAR_PEAK = 0.8  # of a peak, or 2 dB below it: showing a point this high shows the peak's level
+_POINTS_PER_COLUMN = 4  # kept evenly spaced, besides the two extremes, so that dots look as dense
 
 
 def drawable(omega: RealArray) -> Array:
@@ -45,13 +48,15 @@ def phases(
     guide = _unwrapped(angles[k], np.abs(traces[k]))
     lines = guide + _wrapped(angles - guide)
     for model in set(range(1, len(traces))) - {k}:
-        lines[model] = _beside(guide, traces[model], _follows(omega, traces[model], traces[k]))
+        lines[model] = _phase_on_branch(
+            guide, traces[model], _follows(omega, traces[model], traces[k])
+        )
     if wrap is not False:
         lines += 2 * np.pi * np.maximum(0, np.ceil((wrap - lines) / (2 * np.pi)))
     return lines
 
 
-def _beside(guide: RealArray, trace: ComplexArray, follows: Array) -> RealArray:
+def _phase_on_branch(guide: RealArray, trace: ComplexArray, follows: Array) -> RealArray:
     """A model's own continuous phase, on the branch of `guide` wherever it follows the guide.
 
     Where it rejoins the guide whole turns apart, as after a mode that it leaves out, the line has
@@ -96,19 +101,23 @@ def _unwrapped(angles: RealArray, sizes: RealArray) -> RealArray:
     steps = _wrapped(np.diff(angles[known]))
     # A half turn is an undamped pole or zero. Draw it as the least damping would: poles lag.
     rising = np.diff(sizes[known], prepend=0)[:-1] > 0
-    steps = np.where(np.abs(steps) > np.pi - 1e-6, np.where(rising, -np.pi, np.pi), steps)
+    steps = np.where(np.abs(steps) > _HALF_TURN, np.where(rising, -np.pi, np.pi), steps)
     phase = np.cumsum(np.append(angles[known[0]], steps))
     phase -= 2 * np.pi * np.round((phase[0] - _FIRST_PHASE) / (2 * np.pi))
     return np.interp(np.arange(len(angles)), known, phase)
 
 
 def _guide(traces: ComplexArray, angles: RealArray) -> int:
-    """Which trace to unwrap. Noise would unwrap into a random walk: then the closest model."""
+    """The index of the trace whose unwrapped phase sets the branch for all.
+
+    It is the reference, unless its phase jumps by over 90° more than twice as often as the closest
+    model's. The jumps are then noise, which unwraps into a random walk, so that model is used.
+    """
     if len(traces) == 1:
         return 0
     closest = 1 + int(np.nansum(np.abs(traces[1:] - traces[0]), axis=1).argmin())
-    leaps = np.sum(np.abs(_wrapped(np.diff(angles[[0, closest]]))) > np.pi / 2, axis=1)
-    return closest if leaps[0] > 2 * leaps[1] + 2 else 0
+    jumps = np.sum(np.abs(_wrapped(np.diff(angles[[0, closest]]))) > np.pi / 2, axis=1)
+    return closest if jumps[0] > 2 * jumps[1] + 2 else 0
 
 
 def active_band(omega: RealArray, curves: Array, marks: RealArray) -> tuple[float, float]:
@@ -121,7 +130,7 @@ def active_band(omega: RealArray, curves: Array, marks: RealArray) -> tuple[floa
         return full_band(omega)
     first, last = bends[0], bends[-1] + 1
     for mark in marks:
-        high = np.flatnonzero(mark >= 0.8 * peak(mark))
+        high = np.flatnonzero(mark >= _NEAR_PEAK * peak(mark))
         if high.size:
             first, last = min(first, high[-1]), max(last, high[0])
     # Less than a decade is not worth cutting, and may be the very range that was asked for.
@@ -153,7 +162,7 @@ def _bends(omega: RealArray, curve: Array) -> Array:
 def gain_range(leading: RealArray, others: RealArray | None = None) -> tuple[float, float] | None:
     """Limits for the gains `leading`; `others` may add their peaks and a decade below.
 
-    A roll-off that leaves all `others` far behind is not followed to its end.
+    A roll-off is followed to two decades below all `others`, or to `_LEAST_DEPTH` if lower.
     """
     leading = leading[np.isfinite(leading) & (leading > 0)]
     if leading.size == 0:
@@ -166,13 +175,14 @@ def gain_range(leading: RealArray, others: RealArray | None = None) -> tuple[flo
 
 
 def thinned(omega: RealArray, curve: RealArray) -> Array:
-    """The positions worth drawing: in each sliver of the axis, the extremes and a few more."""
-    if len(omega) <= 6 * _COLUMNS:
+    """The positions worth drawing: the extremes and a few more in each pixel column."""
+    if len(omega) <= (_POINTS_PER_COLUMN + 2) * _COLUMNS:
         return np.arange(len(omega))
     edges = np.geomspace(omega[0], omega[-1], _COLUMNS + 1)[:-1]
     starts = np.unique(np.searchsorted(omega, edges))
     counts = np.diff(starts, append=len(omega))
-    kept = [np.array([len(omega) - 1]), *(starts + k * counts // 4 for k in range(4))]
+    kept = [starts + k * counts // _POINTS_PER_COLUMN for k in range(_POINTS_PER_COLUMN)]
+    kept.append(np.array([len(omega) - 1]))
     for extreme in (np.fmin, np.fmax):
         hits = np.flatnonzero(curve == np.repeat(extreme.reduceat(curve, starts), counts))
         firsts = np.searchsorted(hits, starts)

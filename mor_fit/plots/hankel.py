@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 
 from mor_fit.plots.canvas import Canvas, Units, set_gain_axis, set_grid, style
 
-_ROUNDING = 1e-17  # of the largest value
+_ROUNDING = 1e-17  # of the largest value: the axis stops here, since smaller values are rounding
+_ABOVE_FINITE = 3  # infinite values are drawn at this multiple of the largest, clear of its marker
 
 
 def hankel_plot(
@@ -43,10 +44,10 @@ def hankel_plot(
     with style():
         canvas = Canvas.single(ax)
         axes = canvas.axes[0, 0]
-        set_gain_axis(axes, (low, 3 * high if unstable.any() else high), units)
+        set_gain_axis(axes, (low, _ABOVE_FINITE * high if unstable.any() else high), units)
         canvas.draw((0, 0), states, units.gain(sizes), marker="o", ms=4, lw=0.8, label="values")
         if unstable.any():
-            top = np.full(unstable.sum(), 3 * high)
+            top = np.full(unstable.sum(), _ABOVE_FINITE * high)
             canvas.draw((0, 0), states[unstable], top, marker="^", ls="", label="not stable")
         if order is not None:
             cut = axes.axvline(order + 0.5, color="0.4", ls="--", lw=1, label=f"order {order}")

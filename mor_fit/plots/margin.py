@@ -10,7 +10,9 @@ from mor_fit.common.arrays import ratio
 from mor_fit.plots import curves
 from mor_fit.plots.canvas import Canvas, Units, set_frequency_axis, set_gain_axis, set_grid, style
 
-_DEPTH = 1e-4  # how far below the lower curve's worst value the plot reaches
+# The axis reaches at most this far below the peak distance or the least margin, whichever is lower.
+# A distance 80 dB down has no bearing on the verdict.
+_DEPTH = 1e-4
 
 
 def margin_plot(

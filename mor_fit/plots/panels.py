@@ -20,7 +20,10 @@ from mor_fit.plots.canvas import (
     set_grid,
 )
 
-_ERROR_DEPTH = 1e-5  # of a model's peak error: how far below it the error panel reaches
+# The error panel reaches down to this fraction of a model's peak error. The dips at interpolation
+# points go much deeper, and would flatten the rest.
+_ERROR_DEPTH = 1e-5
+_FEW_SAMPLES = 150  # fewer than this get larger dots, which would overlap if there were more
 _DASHES = ["--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5))]
 
 Range = tuple[float, float] | None
@@ -108,7 +111,7 @@ class Panels:
     ) -> None:
         self.canvas, self.traces, self.units, self.band = canvas, traces, units, band
         self.in_view = (traces.omega >= band[0]) & (traces.omega <= band[1])
-        self._looks = list(_looks(traces))
+        self._styles = list(_styles(traces))
         self._handles: dict[int, Any] = {}
 
     def draw(self, place: tuple[int, int], lines: RealArray, first: int = 0) -> None:
@@ -117,7 +120,7 @@ class Panels:
         for k, line in enumerate(lines, first):
             rows = curves.thinned(omega, line)
             x, y = self.units.frequency(omega[rows]), line[rows]
-            self._handles.setdefault(k, self.canvas.draw(place, x, y, **self._looks[k]))
+            self._handles.setdefault(k, self.canvas.draw(place, x, y, **self._styles[k]))
 
     def gain_range(self, gains: RealArray) -> Range:
         """Readable limits for gains shaped (traces, ..., N)."""
@@ -135,25 +138,26 @@ class Panels:
         self.canvas.axes[row, 0].set_ylabel(self.units.gain_label("Error"))
 
     def finish(self, grid: bool | None, title: str | None) -> control.ControlPlot:
+        """Add the frequency axes, the grid, the legend and the title."""
         axes = self.canvas.axes
         for ax in axes.flat:
             set_frequency_axis(ax, self.band, self.units)
             set_grid(ax, grid)
-        if axes.size > 3:
+        if axes.size > 3:  # more than the magnitude, phase and error of one channel
             _drop_minor_ticks(axes)
         for ax in axes[-1]:
             ax.set_xlabel(self.units.frequency_label())
-        if self.canvas.ours:
+        if self.canvas.own_figure:
             self.canvas.figure.align_ylabels(axes[:, 0])
         legend = self.canvas.legend(list(self._handles.values()), below=True)
         return self.canvas.finish(legend, title)
 
 
-def _looks(traces: Traces) -> Iterator[dict[str, Any]]:
+def _styles(traces: Traces) -> Iterator[dict[str, Any]]:
     """A broad grey reference under thin dashed models, so that lines which coincide all show."""
     reference, *models = traces.names
     if traces.sampled:
-        size = 5 if len(traces.omega) < 150 else 3.5
+        size = 5 if len(traces.omega) < _FEW_SAMPLES else 3.5
         yield {"label": reference, "color": "0.55", "linestyle": "", "marker": ".", "ms": size}
     else:
         yield {"label": reference, "color": "0.72", "lw": 2.6}
@@ -164,6 +168,7 @@ def _looks(traces: Traces) -> Iterator[dict[str, Any]]:
 
 
 def default_band(traces: Traces, reference: ComplexArray, errors: RealArray) -> tuple[float, float]:
+    """The frequencies to show: all of fixed samples, and otherwise where the curves bend."""
     if traces.sampled:
         return curves.full_band(traces.omega)
     return curves.active_band(traces.omega, reference, errors)
@@ -179,7 +184,10 @@ def mark_if_zero(ax: Any, gains: RealArray) -> None:
 
 
 def _drop_minor_ticks(axes: Any) -> None:
-    """In a grid they are clutter and most of the drawing time. Short axes need their labels."""
+    """Remove minor ticks, which clutter a grid and take most of its drawing time.
+
+    An axis of two decades or less keeps them, since it has few other labels.
+    """
     for ax in axes.flat:
         for axis, (low, high) in ((ax.xaxis, ax.get_xlim()), (ax.yaxis, ax.get_ylim())):
             if axis.get_scale() == "log" and high > 100 * low:

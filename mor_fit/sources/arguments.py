@@ -12,6 +12,8 @@ from mor_fit.lti.timebase import Timebase
 
 # A grid that ends at the Nyquist frequency may pass it by rounding, single precision included.
 _NYQUIST_SLACK = 2e-7
+# Periods this close, relative to their size, differ only by rounding, like 0.1 + 0.2 and 0.3.
+_SAME_PERIOD = 1e-12
 
 
 def numeric_array(value: Any, argument: str) -> Array:
@@ -54,12 +56,19 @@ def check_dt(dt: Any, argument: str = "dt") -> float | bool | None:
     return float(dt) or 0
 
 
+def same_timebase(one: float | bool, other: float | bool) -> bool:
+    """Whether two values of `dt` agree. True, an unknown period, agrees with any period."""
+    if one is True or other is True:
+        return bool(one) == bool(other)
+    return math.isclose(one, other, rel_tol=_SAME_PERIOD)
+
+
 def common_timebase(own: Any, given: Any, argument: str) -> Timebase:
     """The timebase of a source whose `dt` is `own`, when the caller says `given`."""
     own, given = check_dt(own, f"{argument}'s dt"), check_dt(given)
     if own is None or (own is True and given):
         return Timebase(given or 0)
-    if given is None or (given is True and own) or math.isclose(own, given, rel_tol=1e-12):
+    if given is None or same_timebase(own, given):
         return Timebase(own)
     raise ValueError(
         f"dt={given} conflicts with {argument}'s own dt={own}. Leave dt out, or change the "

@@ -1,5 +1,6 @@
 """A callable transfer function as a source."""
 
+import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -14,11 +15,18 @@ from mor_fit.sources.arguments import numeric_array
 from mor_fit.sources.parallel import Batches
 from mor_fit.sources.source import Source
 
+# Where the function is not finite it is called again at this multiple of the frequency. The step is
+# far above rounding, so it leaves a pole, and too small to leave a range where the function fails.
 _BESIDE_POLE = 1 - 1e-9
+# The shape is learnt at this fraction of π rad/s, or of the Nyquist frequency if that is lower.
+# Any value will do that is unlikely to be a pole.
+_PROBE_FRACTION = 0.37
 
 
 class CallableSource(Source):
     """A function of one complex point. Its shape is known once it has returned a value."""
+
+    is_black_box = True
 
     def __init__(self, function: Callable[[complex], Any], timebase: Timebase, argument: str):
         super().__init__(timebase, argument)
@@ -38,7 +46,7 @@ class CallableSource(Source):
 
     def _probe(self) -> None:
         """Learn the shape at an arbitrary frequency, when nothing else has told it."""
-        self.evaluate(np.array([0.37 * min(self.timebase.top, np.pi)]))
+        self.evaluate(np.array([_PROBE_FRACTION * min(self.timebase.top, np.pi)]))
 
     def _check_size(self, count: int) -> None:
         if self._shape is not None:
@@ -67,7 +75,10 @@ class CallableSource(Source):
 
 @dataclass(frozen=True)
 class _Caller:
-    """The part that travels to workers. It never lets a user's exception escape unexplained."""
+    """Calls the user's function and checks its values. This is what is pickled for workers.
+
+    An exception from the function is raised again as a ValueError that names the frequency.
+    """
 
     function: Callable[[complex], Any]
     timebase: Timebase
@@ -131,6 +142,9 @@ def _is_finite(value: ComplexArray | None) -> bool:
 
 
 def _means_pole(error: Exception) -> bool:
-    """Whether `error` is how Python, NumPy or SuperLU say that they met a singularity."""
-    singular_factor = isinstance(error, RuntimeError) and "exactly singular" in str(error)
+    """Whether `error` is how Python, NumPy or SciPy report a division by zero or a singularity."""
+    # SciPy's sparse LU has no exception class for it, so it is known by where it was raised.
+    *_, (frame, _) = traceback.walk_tb(error.__traceback__)
+    in_sparse_solver = frame.f_globals.get("__name__", "").startswith("scipy.sparse.linalg.")
+    singular_factor = type(error) is RuntimeError and in_sparse_solver
     return singular_factor or isinstance(error, ArithmeticError | np.linalg.LinAlgError)

@@ -1,6 +1,5 @@
 """Whatever a user gives as a system, checked and converted into a `Source`."""
 
-import math
 import os
 import re
 from collections.abc import Iterable
@@ -13,11 +12,11 @@ import xarray as xr
 
 from mor_fit.common.labels import default_labels, valid_labels, valid_name
 from mor_fit.common.progress import Progress
-from mor_fit.sources.arguments import check_dt, common_timebase
+from mor_fit.sources.arguments import check_dt, common_timebase, same_timebase
 from mor_fit.sources.black_box import CallableSource
 from mor_fit.sources.descriptor import Descriptor, checked_matrices
 from mor_fit.sources.fixed import FixedSource
-from mor_fit.sources.labelled import RawResponse, from_dataarray
+from mor_fit.sources.labelled import RawResponse, from_dataarray, stored_dt
 from mor_fit.sources.models import ModelSource
 from mor_fit.sources.parallel import check_executor
 from mor_fit.sources.source import Source
@@ -79,7 +78,7 @@ def _model(model: Any, dt: Any, argument: str) -> Source:
 
 
 def _frd(data: Any) -> RawResponse:
-    # Its own eval() pairs unsorted samples wrongly, so only the stored arrays are read.
+    # FrequencyResponseData.eval returns the wrong samples if omega is unsorted, so read the arrays.
     return RawResponse(data.omega, np.moveaxis(data.frdata, -1, 0), dt=data.dt, **_names(data))
 
 
@@ -102,6 +101,7 @@ def _signals(system: Any, side: str, count: int, prefix: str) -> list[str]:
 
 
 def _cure(source: Any) -> str:
+    """A sentence on how to turn `source`, which was refused, into something acceptable."""
     if isinstance(source, str | os.PathLike):
         return " Read a file with mor_fit.read_model or mor_fit.read_response."
     if isinstance(source, xr.Dataset):
@@ -115,7 +115,7 @@ def _cure(source: Any) -> str:
 
 def system_of(item: Any) -> Any:
     """A Reduction's system; anything else as it is."""
-    # Known by its members, since its module imports this one.
+    # Reduction cannot be imported here, because its module imports this one.
     is_reduction = hasattr(item, "hankel_values") and hasattr(item, "system")
     return item.system if is_reduction else item
 
@@ -123,7 +123,10 @@ def system_of(item: Any) -> Any:
 def as_leader(
     item: Any, others: Iterable[Any], *, dt: Any, progress: Progress | None, argument: str
 ) -> Source:
-    """The system that sets the timebase. A static gain that has none takes that of `others`."""
+    """`item` as the source whose timebase and shape `others` must match, such as a loop's plant.
+
+    A static gain has no timebase, and takes the first that `others` have.
+    """
     item = system_of(item)
     if dt is None and isinstance(item, control.LTI) and item.dt is None:
         dt = next((own for own in map(_own_dt, others) if own is not None), None)
@@ -133,9 +136,9 @@ def as_leader(
 def as_counterpart(item: Any, leader: Source, argument: str) -> Source:
     """`item` in the timebase of `leader`, which it must not contradict."""
     own, wanted = _own_dt(item), leader.timebase.dt
-    if own is not None and not _agree(own, wanted):
+    if own is not None and not same_timebase(own, wanted):
         cure = "Convert one of them with control.sample_system"
-        if leader.kind in ("callable", "samples") and not wanted:
+        if not wanted and not isinstance(leader, ModelSource):  # a model's dt cannot be overridden
             cure += f", or pass dt={own} if {leader.argument} is discrete"
         raise ValueError(
             f"{argument} has dt={own}, but {leader.argument} has dt={wanted}: their timebases "
@@ -153,16 +156,11 @@ def check_shape(item: Source, wanted: tuple[int, int], leader: Source) -> None:
         )
 
 
-def _agree(one: float | bool, other: float | bool) -> bool:
-    if one is True or other is True:
-        return bool(one) == bool(other)
-    return math.isclose(one, other, rel_tol=1e-12)
-
-
 def _own_dt(item: Any) -> float | bool | None:
+    """The `dt` that `item` carries, or None if it has none."""
     item = system_of(item)
     if isinstance(item, Source):
         return item.timebase.dt
     if isinstance(item, xr.DataArray):
-        return True if item.attrs.get("dt_unspecified") else check_dt(item.attrs.get("dt"))
+        return check_dt(stored_dt(item))
     return check_dt(getattr(item, "dt", None)) if hasattr(item, "ninputs") else None

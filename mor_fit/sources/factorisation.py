@@ -1,5 +1,6 @@
 """Accurate linear solves: scaled LU factors, and the products that iterative refinement needs."""
 
+from contextlib import suppress
 from functools import cached_property
 from typing import Any
 
@@ -12,19 +13,35 @@ from mor_fit.common.arrays import Array, RealArray
 
 EPS = float(np.finfo(float).eps)
 
-_EQUILIBRATION_SWEEPS = 3
-_EVEN_ENOUGH = 8  # the ratio of the largest row or column sum to the smallest
-_PIVOT_THRESHOLD = 0.01  # a diagonal entry this large, against its column, is kept as the pivot
+_EQUILIBRATION_SWEEPS = 3  # pivoting needs the scales only roughly, and a few sweeps give that
+# Equilibration is skipped if all row and column sums are within this ratio. It could gain one digit
+# at most.
+_EVEN_ENOUGH = 8
+# SuperLU keeps a diagonal pivot that is this fraction of its column's largest entry. That preserves
+# the sparse ordering, and `solve` refines away the two digits that it can cost.
+_PIVOT_THRESHOLD = 0.01
+_DENSE_ROW = 10  # times √n nonzeros make a row or column dense, as the AMD ordering defines it
 # Against SuperLU's defaults, a quarter faster on 1-D and 2-D meshes and no slower on 3-D ones.
 _SUPERNODES = {"panel_size": 6, "relax": 4}
+# At this condition, rounding the entries changes a solution by 2%: under two digits are left.
 _SINGULAR_CONDITION = 0.02 / EPS
+# Solutions this much larger than their right side prompt the test for singularity. It lies five
+# decades below that condition, since a right side may excite the null vector only weakly.
 _SUSPECT_GROWTH = 1e9
-_SMALL_RESIDUAL = 100 * EPS
-_MOST_REFINEMENTS = 6  # each gains up to 16 decades in the smallest states
+# Added to the diagonal of an equilibrated matrix to remove a zero pivot. It is far above rounding.
+_DIAGONAL_SHIFT = 1e-8
+# `solve` refines until the residual is this fraction of the solution, which a stable elimination
+# reaches at once. One step almost always repairs an unstable one.
+_NORMWISE_RESIDUAL = 100 * EPS
+_NORMWISE_STEPS = 2
+# `solve_by_entry` refines until each residual is the rounding of a few terms of its own equation.
+# Each step gains up to 16 decades in the smallest states, so six reach 100 decades down.
+_ENTRYWISE_RESIDUAL = 4 * EPS
+_ENTRYWISE_STEPS = 6
 
 
 class Factorisation:
-    """The LU factors of a square matrix, after its rows and columns are evened out.
+    """The LU factors of a square matrix, after its rows and columns are equilibrated.
 
     Raises `numpy.linalg.LinAlgError` if the matrix is exactly singular.
     """
@@ -41,7 +58,8 @@ class Factorisation:
             self._matrix = rescaled(matrix, self._rows, self._columns)
         self._sparse = scipy.sparse.issparse(matrix)
         self._lu: Any = _sparse_lu(self._matrix) if self._sparse else _dense_lu(self._matrix)
-        self.growth = 0.0  # of a solution over its right side, at most: a bound on the condition
+        # The largest ratio so far of a solution to its right side: a lower bound on the condition.
+        self.growth = 0.0
 
     def solve(self, right: Array, transposed: bool = False) -> Array:
         """M⁻¹ `right`, or M⁻ᵀ `right`, refined where the pivots chosen for sparsity lost digits."""
@@ -49,9 +67,9 @@ class Factorisation:
         matrix = self._matrix.T if transposed else self._matrix
         right = before[:, None] * right
         solution = self._substitute(right, transposed)
-        for _ in range(2):
+        for _ in range(_NORMWISE_STEPS):
             residual, sizes = right - matrix @ solution, _column_peaks(solution)
-            if np.all(_column_peaks(residual) <= _SMALL_RESIDUAL * sizes):
+            if np.all(_column_peaks(residual) <= _NORMWISE_RESIDUAL * sizes):
                 break
             solution += self._substitute(residual, transposed)
         peaks = _column_peaks(right)
@@ -69,8 +87,9 @@ class Factorisation:
         right, sizes = before[:, None] * right, abs(matrix)
         solution = self._substitute(right, transposed)
         residual = right - matrix @ solution
-        for _ in range(_MOST_REFINEMENTS):
-            if np.all(np.abs(residual) <= 4 * EPS * (sizes @ np.abs(solution) + np.abs(right))):
+        for _ in range(_ENTRYWISE_STEPS):
+            terms = sizes @ np.abs(solution) + np.abs(right)
+            if np.all(np.abs(residual) <= _ENTRYWISE_RESIDUAL * terms):
                 break
             solution += self._substitute(residual, transposed)
             residual = right - matrix @ solution
@@ -78,7 +97,7 @@ class Factorisation:
 
     @property
     def suspect(self) -> bool:
-        """Whether a solution was so large that `singular` is worth asking."""
+        """Whether a solution was so large that the matrix may be singular."""
         return not self.growth <= _SUSPECT_GROWTH
 
     @cached_property
@@ -142,12 +161,21 @@ def _dense_lu(matrix: Array) -> tuple[Array, Array]:
 
 
 def _sparse_lu(matrix: Any) -> Any:
-    try:
-        return scipy.sparse.linalg.splu(matrix, **_SUPERNODES, **_ordering(matrix))
-    except RuntimeError as error:
-        if "singular" not in str(error):
-            raise
-        raise np.linalg.LinAlgError("The matrix is singular.") from None
+    options = _SUPERNODES | _ordering(matrix)
+    with suppress(RuntimeError):
+        return scipy.sparse.linalg.splu(matrix, **options)
+    # SuperLU raises RuntimeError both at a zero pivot and when it cannot allocate memory. Shifting
+    # the diagonal cures only the first.
+    if np.isfinite(matrix.data).all():
+        shift = _DIAGONAL_SHIFT * scipy.sparse.eye_array(matrix.shape[0], format="csc")
+        try:
+            scipy.sparse.linalg.splu(matrix + shift, **options)
+        except RuntimeError as error:
+            raise MemoryError(
+                f"The sparse LU factorisation of {matrix.shape[0]:,} states failed, probably for "
+                f"lack of memory. Use fewer workers or a coarser model. ({error})"
+            ) from error
+    raise np.linalg.LinAlgError("The matrix is singular.")
 
 
 def _ordering(matrix: Any) -> dict[str, Any]:
@@ -158,7 +186,7 @@ def _ordering(matrix: Any) -> dict[str, Any]:
     """
     strong_diagonal = np.abs(matrix.diagonal()).min() >= _PIVOT_THRESHOLD
     longest = max(np.diff(matrix.indptr).max(), np.bincount(matrix.indices, minlength=1).max())
-    if not strong_diagonal or longest > 10 * np.sqrt(matrix.shape[0]):
+    if not strong_diagonal or longest > _DENSE_ROW * np.sqrt(matrix.shape[0]):
         return {"permc_spec": "COLAMD"}
     return {
         "permc_spec": "MMD_AT_PLUS_A",
@@ -168,13 +196,14 @@ def _ordering(matrix: Any) -> dict[str, Any]:
 
 
 class AccurateProduct:
-    """Multiplies by a real matrix with some six more digits than `@` keeps.
+    """Multiplies by a real matrix with about six more digits than `@` keeps.
 
     Both factors are split so that the product of their leading parts is exact in float64
     (the scheme of Ozaki, Ogita, Oishi and Rump). Unlike long double, that is fast and portable.
     """
 
     def __init__(self, matrix: Any) -> None:
+        # A sum of n products of two b-bit numbers is exact if 2b + log₂ n fits in 52 bits.
         self._bits = (52 - int(matrix.shape[1]).bit_length()) // 2
         if scipy.sparse.issparse(matrix):
             self._high = scipy.sparse.coo_array(matrix, copy=True)
@@ -192,6 +221,6 @@ class AccurateProduct:
         return np.ascontiguousarray(product).view(block.dtype)
 
     def _leading(self, values: RealArray, peaks: RealArray) -> RealArray:
-        """`values` rounded to a few bits below their `peaks`."""
+        """`values` rounded to the leading bits of their `peaks`."""
         shift = self._bits - np.frexp(peaks)[1]
         return np.ldexp(np.round(np.ldexp(values, shift)), -shift)

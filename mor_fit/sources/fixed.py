@@ -9,7 +9,9 @@ from mor_fit.sources.labelled import RawResponse
 from mor_fit.sources.samples import Samples, clean_samples
 from mor_fit.sources.source import Source
 
-_MATCH = 1e-9  # relative: a frequency that went through hertz or through text is still the same
+# A requested frequency matches a sample's within this relative distance, which allows for
+# conversion to hertz and back, and for printing to ten digits.
+_MATCH = 1e-9
 
 
 class FixedSource(Source):
@@ -43,7 +45,7 @@ class FixedSource(Source):
         return (float(positive[0]), float(positive[-1])) if positive.size else (1.0, 1.0)
 
     def _compute(self, omega: RealArray) -> ComplexArray:
-        """The samples at `omega`, with NaN for those that were left out for holding one."""
+        """The samples at `omega`, with NaN for those that were left out as not finite."""
         rows, found = _nearest(self.samples.omega, omega)
         _, given = _nearest(np.sort(np.abs(self.given_omega)), omega)
         if not given.all():

@@ -1,4 +1,4 @@
-"""Responses as labelled arrays, in both directions."""
+"""Conversion of samples to and from an `xarray.DataArray`."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -54,19 +54,24 @@ def timebase_attrs(dt: float | bool | None) -> dict[str, Any]:
     return {"dt": 1.0, _NO_PERIOD: 1} if dt is True else {"dt": float(dt) or 0}
 
 
+def stored_dt(array: xr.DataArray) -> Any:
+    """The `dt` that `timebase_attrs` recorded, unchecked, or None if there is none."""
+    dt = array.attrs.get("dt")
+    return True if array.attrs.get(_NO_PERIOD) and dt == 1 else dt
+
+
 def from_dataarray(array: xr.DataArray, argument: str) -> RawResponse:
     """The contents of a DataArray whose dimensions are `omega` and any of `output` and `input`."""
     _check_layout(array, argument)
     count, p, m = (array.sizes.get(dimension, 1) for dimension in ("omega", "output", "input"))
     limits.check_values(count, p * m, argument)
     values = array.variable.transpose("omega", "output", "input", missing_dims="ignore").values
-    dt = array.attrs.get("dt")
     return RawResponse(
         array["omega"].values,
         values.reshape(count, p, m),
         _labels(array, "input", "u"),
         _labels(array, "output", "y"),
-        True if array.attrs.get(_NO_PERIOD) and dt == 1 else dt,
+        stored_dt(array),
         array.name,
     )
 

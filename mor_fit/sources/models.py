@@ -19,15 +19,23 @@ from mor_fit.sources.pencil import Pencil, densified
 from mor_fit.sources.source import Source
 from mor_fit.sources.standard_form import THREADED_STATES, SharpPoles, StandardForm, standard_form
 
-# How many direct solves cost as much as finding and diagonalising the standard form.
+# How many direct solves cost as much as finding and diagonalising the standard form: of a dense
+# model with E = I, of a dense model with another E, and of a sparse model.
 _DENSE_SOLVES = 8
 _DESCRIPTOR_SOLVES = 100
 _SPARSE_SOLVES = 2_000
-_SLOW_TO_DIAGONALISE = 500  # states, above which that takes longer than a sparse reduction does
-_SINGULAR_SHIFT = 1e-7  # of the fastest rate: rounding scatters a double pole at 0 less far
-# Poles this far inside the stable region, as a share of ‖A‖, need no closer look. The share is
-# wider where A has no well-conditioned eigenvectors, since its poles then move more.
-_PLAINLY_STABLE = {True: 1e-9, False: 1e-5}
+# Above this many states, diagonalising a sparse model takes longer than reducing it by solves.
+_SLOW_TO_DIAGONALISE = 500
+# If DC is a pole, the slowest other poles are sought this far from it, as a fraction of the fastest
+# rate. Rounding splits a double pole at DC by only √ε ≈ 1e-8 of that rate.
+_SINGULAR_SHIFT = 1e-7
+# Bounds on the error of a computed pole, as a fraction of ‖A‖. In modal form it is about ε times an
+# eigenvector condition of at most 1e4, with a wide margin. In Schur form A may be defective, and
+# rounding moves a triple pole by ∛ε.
+_MODAL_POLE_ERROR = 1e-9
+_SCHUR_POLE_ERROR = 1e-5
+# If no slow pole is found, the band is taken to start three decades below the fastest rate.
+_ASSUMED_SLOWEST = 1e-3
 
 
 class ModelSource(Source):
@@ -43,10 +51,10 @@ class ModelSource(Source):
         self._matrices = matrices
         A, _, _, self._D, E = matrices
         self._states = A.shape[0]
-        self._standard = self._known_regular = E is None
+        self._identity_mass = self._known_regular = E is None
         sparse = any(scipy.sparse.issparse(matrix) for matrix in (A, E))
-        self._large = sparse and self._states > limits.LARGE_SPARSE_STATES
-        dense_solves = _DENSE_SOLVES if self._standard else _DESCRIPTOR_SOLVES
+        self._solves_only = sparse and self._states > limits.LARGE_SPARSE_STATES
+        dense_solves = _DENSE_SOLVES if self._identity_mass else _DESCRIPTOR_SOLVES
         self._solves_worth_a_form = _SPARSE_SOLVES if sparse else dense_solves
 
     @property
@@ -89,19 +97,14 @@ class ModelSource(Source):
         return self._pencil.response_and_rounding(points)
 
     def for_reduction(self) -> Source:
-        sparse = scipy.sparse.issparse(self._matrices[0])
-        if (
-            self._large
-            or not sparse
-            or self._states <= _SLOW_TO_DIAGONALISE
-            or "_form" in vars(self)
-        ):
+        slow = scipy.sparse.issparse(self._matrices[0]) and self._states > _SLOW_TO_DIAGONALISE
+        if not slow or self._solves_only or self._form_is_known or self.timebase.discrete:
             return self
-        if self.timebase.discrete or not probes.is_dissipative(self._pencil):
+        if not probes.is_dissipative(self._pencil):
             return self
-        twin = copy.copy(self)
-        twin._large = twin.known_stable = True
-        return twin
+        kept_sparse = copy.copy(self)
+        kept_sparse._solves_only = kept_sparse.known_stable = True
+        return kept_sparse
 
     @cached_property
     def _pencil(self) -> Pencil:
@@ -111,11 +114,17 @@ class ModelSource(Source):
     def _batches(self) -> Batches:
         return Batches(self._pencil.sweep, self.argument)
 
+    @property
+    def _form_is_known(self) -> bool:
+        """Whether `_form` has been computed, so that using it costs nothing more."""
+        return "_form" in vars(self)
+
     @cached_property
     def _form(self) -> StandardForm | None:
-        if self._large:
+        """The standard form, or None if the model is too large or converts inaccurately."""
+        if self._solves_only:
             return None
-        if self._standard or not self._states:
+        if self._identity_mass or not self._states:
             return StandardForm(Realization(*map(densified, self._matrices[:4])))
         self._check_regular()
         return standard_form(self._pencil, self.timebase)
@@ -131,7 +140,7 @@ class ModelSource(Source):
         poles, discrete = self.resolvent.poles, self.timebase.discrete
         size = max(np.abs(self.resolvent.system.A).sum(axis=0).max(initial=0), discrete)
         depths = 1 - np.abs(poles) if discrete else -poles.real
-        if np.all(depths > _PLAINLY_STABLE[self.resolvent.diagonal] * size):
+        if np.all(depths > _pole_error(self.resolvent) * size):
             return Split.all_stable(self.dense, poles)
         with one_blas_thread(self.dense.order < THREADED_STATES):
             return split_unstable(self.dense, self._as_given, discrete=discrete)
@@ -141,17 +150,17 @@ class ModelSource(Source):
         if self.resolvent is None:
             return None
         poles, discrete = self.resolvent.poles, self.timebase.discrete
-        # The factored poles are accurate beside the fastest one only.
+        # These poles are accurate only relative to the fastest. `split` resolves the slow ones.
         sizes = np.abs(poles - discrete)
-        slow = sizes < _PLAINLY_STABLE[self.resolvent.diagonal] * sizes.max(initial=discrete)
+        slow = sizes < _pole_error(self.resolvent) * sizes.max(initial=discrete)
         return self.split.poles if slow.any() else poles
 
     def _compute(self, omega: RealArray) -> ComplexArray:
         points = self.timebase.points(omega)
         worthwhile = self.evaluations + len(omega) > self._solves_worth_a_form
-        if (worthwhile or "_form" in vars(self) or not self._states) and self._form is not None:
+        if (worthwhile or self._form_is_known or not self._states) and self._form is not None:
             return self._from_form(self._form, points)
-        if not self._large:
+        if not self._solves_only:
             self._check_regular()
         values = np.array(self._batches.run(points, self.executor, self._report))
         if np.isnan(values[omega > 0]).any():
@@ -160,10 +169,10 @@ class ModelSource(Source):
 
     def _from_form(self, form: StandardForm, points: ComplexArray) -> ComplexArray:
         values = form(points)
-        if not self._standard and self._states:
+        if not self._identity_mass and self._states:
             if form.proper.order < self._states:
                 values += self._sharp_poles.correction(points)
-            # Converting loses the depths of a stop band, and moves poles off 0 and ±1.
+            # The conversion is inaccurate deep in a stop band, and moves poles off 0 and ±1.
             lost = (np.abs(values).max(axis=(1, 2)) < form.floor) | (points.imag == 0)
             values[lost] = self._pencil(points[lost])
         return values
@@ -192,7 +201,7 @@ class ModelSource(Source):
         fastest = self.timebase.top if self.timebase.discrete else self._mass_probe[1]
         with one_blas_thread(), np.errstate(all="ignore"):
             poles = self._slowest_poles(1.0 if self.timebase.discrete else fastest)
-        slowest = self._band_of(poles)[0] if poles.size else 1e-3 * fastest
+        slowest = self._band_of(poles)[0] if poles.size else _ASSUMED_SLOWEST * fastest
         return slowest, max(slowest, fastest)
 
     def _slowest_poles(self, fastest: float) -> ComplexArray:
@@ -221,3 +230,8 @@ class ModelSource(Source):
         if not rates.size:
             rates = np.array([top if self.timebase.discrete else 1.0])
         return float(rates.min()), float(rates.max())
+
+
+def _pole_error(resolvent: Resolvent) -> float:
+    """A bound on the error of `resolvent.poles`, as a fraction of ‖A‖."""
+    return _MODAL_POLE_ERROR if resolvent.diagonal else _SCHUR_POLE_ERROR

@@ -6,7 +6,6 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
 from itertools import islice
 from typing import Any
 
@@ -14,19 +13,24 @@ from mor_fit.common.arrays import Array
 
 Sweep = Callable[[Array], Iterable[Any]]
 
-_BATCH_SECONDS = 3.0  # long enough to hide sending the model, short enough to stop promptly
-_UNTIMED_BATCH = 4
-_LEAST_BATCH = 2
-_POLL_SECONDS = 0.2
+# The time that one batch should take: long beside sending the model to a worker, and short enough
+# that an interrupt takes effect soon.
+_BATCH_SECONDS = 3.0
+_UNTIMED_BATCH = 4  # points in a batch until one has been timed: few, in case each takes minutes
+_LEAST_BATCH = 2  # points in a batch however slow they are, which halves the copies of the model
+_POLL_SECONDS = 0.2  # between looks at the workers, so that the progress bar and Ctrl-C respond
+_LEAST_SECONDS = 1e-9  # a point's time if the clock measured none, to avoid dividing by zero
 # An executor that does not tell its size is given this many batches at once. That fills a large
 # cluster, and yet a long sweep does not queue a task for each of its frequencies.
 _ASSUMED_WORKERS = 1024
+
+_PICKLING_ERRORS = (pickle.PickleError, AttributeError, TypeError)
 
 _dask_config_lock = threading.Lock()
 
 
 def check_executor(executor: Any) -> Executor | None:
-    """`executor`, if it is one."""
+    """`executor`, after checking that it is None or has a `submit` method."""
     if hasattr(executor, "get_executor"):
         raise TypeError("executor is a Dask client. Pass executor=client.get_executor().")
     submits = callable(getattr(executor, "submit", None)) and not isinstance(executor, type)
@@ -39,7 +43,7 @@ def check_executor(executor: Any) -> Executor | None:
 
 
 class Batches:
-    """Runs `sweep`, which yields one result for each point, and learns what a point costs."""
+    """Runs `sweep`, which yields one result for each point, and times it to size batches."""
 
     def __init__(self, sweep: Sweep, argument: str) -> None:
         self._sweep = sweep
@@ -51,8 +55,16 @@ class Batches:
     ) -> list[Any]:
         """The results in the order of `points`. `report` is told how many are done."""
         if executor is not None:
-            with _explaining_pickling(self._argument):
+            try:
                 return self._run_on(executor, points, report)
+            except _PICKLING_ERRORS as error:
+                if isinstance(executor, ThreadPoolExecutor) or _can_pickle(self._sweep):
+                    raise
+                raise TypeError(
+                    f"{self._argument} cannot be pickled, so it cannot be sent to the executor's "
+                    "workers. Define it at the top level of a module, or use a "
+                    f"ThreadPoolExecutor. ({error})"
+                ) from error
         results = []
         for result in self._sweep(points):
             results.append(result)
@@ -97,17 +109,12 @@ class Batches:
             start = end
 
 
-@contextmanager
-def _explaining_pickling(argument: str) -> Iterator[None]:
+def _can_pickle(sweep: Sweep) -> bool:
     try:
-        yield
-    except (pickle.PickleError, AttributeError, TypeError) as error:
-        if not any(word in str(error).lower() for word in ("pickle", "serializ")):
-            raise
-        raise TypeError(
-            f"{argument} cannot be pickled, so it cannot be sent to the executor's workers. Define "
-            f"it at the top level of a module, or use a ThreadPoolExecutor. ({error})"
-        ) from error
+        pickle.dumps(sweep)
+    except _PICKLING_ERRORS:
+        return False
+    return True
 
 
 def _submit(executor: Executor, *arguments: Any) -> Future[Any]:
@@ -115,8 +122,8 @@ def _submit(executor: Executor, *arguments: Any) -> Future[Any]:
         return executor.submit(_run_batch, *arguments)
     import dask.config
 
-    # Dask warns of a large task, and would have the matrices scattered first, but those are lost
-    # with their worker. The lock keeps two threads from restoring each other's setting.
+    # Dask warns about large tasks and advises scattering the data first, but scattered data is lost
+    # if its worker dies. The lock keeps two threads from restoring each other's setting.
     no_limit = {"distributed.admin.large-graph-warning-threshold": sys.maxsize}
     with _dask_config_lock, dask.config.set(no_limit):
         return executor.submit(_run_batch, *arguments)
@@ -131,7 +138,7 @@ def _run_batch(
         results.append(result)
         if stop is not None and stop.is_set():
             break
-    return results, max((time.perf_counter() - started) / len(results), 1e-9)
+    return results, max((time.perf_counter() - started) / len(results), _LEAST_SECONDS)
 
 
 def _worker_count(executor: Any) -> int:

@@ -1,6 +1,7 @@
 """A model's response by direct solves: one factorisation of sE − A a point."""
 
 from collections.abc import Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,13 +14,22 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.common.threads import one_blas_thread
 from mor_fit.sources.factorisation import EPS, AccurateProduct, Factorisation, rescaled
 
-_SPARSE_STATES = 60  # below this, or above that share of nonzeros, dense factors are faster
+# Sparse LU is faster than dense LU above this many states and below this fraction of nonzeros.
+_SPARSE_STATES = 60
 _SPARSE_SHARE = 0.15
-_SOLUTION_ENTRIES = 2**22
-_THREADED_STATES = 1_000
+_SOLUTION_ENTRIES = 2**22  # states × right sides solved at once: 64 MB of complex numbers
+_THREADED_STATES = 1_000  # a dense LU of fewer states is too short to gain from BLAS threads
+# A response that rounding can change by this fraction has under two digits, and counts as a pole.
 _NO_DIGITS = 0.02
+# A solution this much larger than its right side may have lost three digits, so it is refined.
 _GROWTH_WORTH_REFINING = 1e3
-_CORRECTIONS = 3
+# Steps of refinement beside a pole. Each gains as many digits as the first solve had, often few.
+_STEPS_NEAR_POLE = 3
+# Diagonal dominance must hold by this fraction, so that rounding cannot give it to a singular E.
+_DOMINANCE_MARGIN = 1e-8
+# Where to test that sE − A is not singular everywhere, as multiples of `typical_rate`. They lie off
+# both axes, where poles are rare, and decades apart in case that rate is a poor guess.
+_REGULARITY_POINTS = [(0.6 + 0.7j) * 10.0**decades for decades in (0, -4, 4, -8)]
 
 
 @dataclass(frozen=True)
@@ -58,12 +68,12 @@ class Pencil:
         return scipy.sparse.eye_array(n, format="csc") if self.sparse else np.eye(n)
 
     @cached_property
-    def plainly_nonsingular_mass(self) -> bool:
-        """Whether E is absent, or strictly diagonally dominant."""
+    def dominant_mass(self) -> bool:
+        """Whether E is absent or strictly diagonally dominant, and so surely nonsingular."""
         if self.E is None:
             return True
         sums = abs(self.E) @ np.ones(self.states)
-        return bool(np.all(2 * np.abs(self.E.diagonal()) > (1 + 1e-8) * sums))
+        return bool(np.all(2 * np.abs(self.E.diagonal()) > (1 + _DOMINANCE_MARGIN) * sums))
 
     @property
     def typical_rate(self) -> float:
@@ -90,11 +100,13 @@ class Pencil:
     def sweep(self, points: ComplexArray) -> Iterator[ComplexArray]:
         """The response at each of `points` in turn."""
         for point in points:
-            # SuperLU gains nothing from threads, and workers would fight over the cores.
-            single = self.sparse or self.states < _THREADED_STATES
-            with one_blas_thread(single), np.errstate(all="ignore"):
+            with self._blas_threads(), np.errstate(all="ignore"):
                 value = self.response(point, self.factorise(point))
             yield value
+
+    def _blas_threads(self) -> AbstractContextManager[None]:
+        # SuperLU gains nothing from threads, and parallel workers would compete for the cores.
+        return one_blas_thread(self.sparse or self.states < _THREADED_STATES)
 
     def response(self, point: complex, factors: Factorisation | None) -> ComplexArray:
         """The response at `point` from the factors there, solving for the fewer of B and Cᵀ."""
@@ -106,11 +118,11 @@ class Pencil:
         blocks = (right[:, start : start + width] for start in range(0, right.shape[1], width))
         value = np.hstack([left @ self._solve(point, factors, b, transposed) for b in blocks])
         value = (value.T if transposed else value) + self.D.astype(complex)
-        # Rounding hides the poles that grids hit, above all those at 0 and ±1. A matrix that is
-        # singular in a part that the ports do not touch, such as a floating node, does no harm.
+        # At a pole, above all at 0 and ±1, rounding usually leaves a large finite value. A singular
+        # part that no input or output touches, such as a floating node, leaves the value accurate.
         if (factors.suspect or not point.imag) and factors.singular:
-            noise = self._response_and_noise(point, factors)[1]
-            if not noise.max() <= _NO_DIGITS * np.abs(value).max():
+            bound = self.response_and_bound(point, factors)[1]
+            if not bound.max() <= _NO_DIGITS * np.abs(value).max():
                 return self.response(point, None)
         return value if np.isfinite(value).all() else self.response(point, None)
 
@@ -118,13 +130,13 @@ class Pencil:
         """The states. Merely forming sE − A loses digits where E is dense and ill-conditioned."""
         right = densified(right)
         states = factors.solve(right, transposed)
-        if self.plainly_nonsingular_mass or self.states > limits.LARGE_SPARSE_STATES:
+        if self.dominant_mass or self.states > limits.LARGE_SPARSE_STATES:
             return states
         if not factors.growth > _GROWTH_WORTH_REFINING or factors.suspect:
             return states
-        return self._corrected(point, factors, right, states, transposed)
+        return self._refined(point, factors, right, states, transposed)
 
-    def refined_response(self, point: complex) -> ComplexArray:
+    def response_near_pole(self, point: complex) -> ComplexArray:
         """The response so near a pole that one solve leaves few digits, and NaN at a pole."""
         right = densified(self.B)
         with one_blas_thread(), np.errstate(all="ignore"):
@@ -132,14 +144,14 @@ class Pencil:
             if factors is None:
                 return self.response(point, None)
             states = factors.solve(right)
-            for _ in range(_CORRECTIONS):
-                states = self._corrected(point, factors, right, states, False)
+            for _ in range(_STEPS_NEAR_POLE):
+                states = self._refined(point, factors, right, states, False)
             return self.C @ states + self.D
 
-    def _corrected(
+    def _refined(
         self, point: complex, factors: Factorisation, right: Array, states: Array, transposed: bool
     ) -> Array:
-        """One step of iterative refinement, with a residual of extra precision."""
+        """`states` after one step of iterative refinement, with a residual in extra precision."""
         times_mass, times_A = self._transposed_products if transposed else self._products
         shift = point if point.imag else point.real
         residual = right - (shift * times_mass(states) - times_A(states))
@@ -167,18 +179,23 @@ class Pencil:
     def _transposed_products(self) -> tuple[AccurateProduct, AccurateProduct]:
         return AccurateProduct(self.E.T), AccurateProduct(self.A.T)
 
-    def response_and_noise(self, point: complex) -> tuple[ComplexArray, RealArray]:
-        """The response, and how far rounding the matrices' entries can move each entry of it."""
-        factors = self.factorise(point)
+    def response_and_bound(
+        self, point: complex, factors: Factorisation | None
+    ) -> tuple[ComplexArray, RealArray]:
+        """The response, and the most that rounding the matrices' entries can change each entry.
+
+        This worst case decides whether a value has any digits. The likely error that
+        `response_and_rounding` gives is smaller, and would let some poles pass as finite values.
+        """
         if factors is None:
             return self.response(point, None), np.full(self.D.shape, np.inf)
-        return self._response_and_noise(point, factors)
-
-    def _response_and_noise(self, point: complex, factors: Factorisation) -> tuple[Array, Array]:
         x = factors.solve(densified(self.B))
         y = factors.solve(densified(self.C.T), transposed=True)
-        sizes = abs(point) * (abs(self.mass) @ np.abs(x)) + abs(self.A) @ np.abs(x)
-        return self.C @ x + self.D, EPS * (np.abs(y).T @ sizes + np.abs(self.D))
+        return self.C @ x + self.D, EPS * (np.abs(y).T @ self._terms(point, x) + np.abs(self.D))
+
+    def _terms(self, point: complex, states: Array) -> RealArray:
+        """The sum of the magnitudes of the terms in each row of (sE − A) `states`."""
+        return abs(point) * (abs(self.mass) @ np.abs(states)) + abs(self.A) @ np.abs(states)
 
     def response_and_rounding(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
         """The response by refined solves, and the likely error of each entry: (N, p, m) each.
@@ -188,31 +205,32 @@ class Pencil:
         """
         values = np.zeros((len(points), *self.D.shape), complex) + self.D
         rounding = np.zeros(values.shape)
-        single = self.sparse or self.states < _THREADED_STATES
-        with one_blas_thread(single), np.errstate(all="ignore"):
+        with self._blas_threads(), np.errstate(all="ignore"):
             for k, point in enumerate(points if self.states else []):
-                values[k], rounding[k] = self._refined_with_rounding(point)
+                factors = self.factorise(point)
+                if factors is None:
+                    values[k] = np.nan
+                else:
+                    values[k], rounding[k] = self._value_and_rounding(point, factors)
             lost = ~np.isfinite(values + rounding).all(axis=(1, 2))
         values[lost], rounding[lost] = np.nan, np.inf
         return values, rounding
 
-    def _refined_with_rounding(self, point: complex) -> tuple[Array | float, Array | float]:
-        factors = self.factorise(point)
-        if factors is None:
-            return np.nan, np.inf
+    def _value_and_rounding(self, point: complex, factors: Factorisation) -> tuple[Array, Array]:
+        """To first order, an error r in the equations changes the response by C (sE − A)⁻¹ r."""
         B, C = densified(self.B), densified(self.C)
         (x, residual), (y, _) = factors.solve_by_entry(B), factors.solve_by_entry(C.T, True)
-        terms = abs(point) * (abs(self.mass) @ np.abs(x)) + abs(self.A) @ np.abs(x) + np.abs(B)
+        terms = self._terms(point, x) + np.abs(B)
         rounding = _product_in_squares(y.T, EPS * terms + np.abs(residual))
         return C @ x + self.D, rounding + EPS * (_product_in_squares(C, x) + np.abs(self.D))
 
     def check_regular(self, argument: str) -> None:
         """Refuse a pencil that is singular at every point, judging by a few arbitrary ones."""
-        if self.plainly_nonsingular_mass:
+        if self.dominant_mass:
             return
-        for decades in (0, -4, 4, -8):
+        for point in _REGULARITY_POINTS:
             with np.errstate(all="ignore"):
-                factors = self.factorise((0.6 + 0.7j) * self.typical_rate * 10.0**decades)
+                factors = self.factorise(point * self.typical_rate)
                 if factors is not None and not factors.singular:
                     return
         raise ValueError(

@@ -1,4 +1,4 @@
-"""A source's frequency response, on the caller's grid or on one that misses nothing."""
+"""A source's frequency response, on the caller's grid or on one that resolves every peak."""
 
 from concurrent.futures import Executor
 from typing import Any
@@ -17,8 +17,14 @@ from mor_fit.sources.conversion import Source, as_source
 from mor_fit.sources.labelled import to_dataarray
 from mor_fit.sources.samples import Samples, clean_samples
 
-_SURVEY_STEP = 0.2  # smooth in a plot, and within 0.5% of every peak
+# The grid's spacing over the distance to the nearest pole. This looks smooth in a plot, and comes
+# within step² / 8 = 0.5% of the top of every peak.
+_SURVEY_STEP = 0.2
+# Where the poles are unknown, sampling goes on until a rational fit predicts new samples to this
+# relative error, which is far below what a plot shows.
 _SURVEY_TOLERANCE = 1e-4
+# Frequencies this close, relative to their size, differ only by the rounding of a few operations.
+_ROUNDING = 1e-12
 
 
 def frequency_response(
@@ -71,10 +77,10 @@ def samples_at(source: Source, omega: Any, band: tuple[float, float] | None = No
     if source.samples is None:
         return clean_samples(omega, source.evaluate(omega), source.timebase, "source")
     given = source.samples.omega
-    rows = np.minimum(np.searchsorted(given, omega * (1 - 1e-12)), len(given) - 1)
-    if not np.allclose(given[rows], omega, rtol=1e-12, atol=0):
+    rows = np.minimum(np.searchsorted(given, omega * (1 - _ROUNDING)), len(given) - 1)
+    if not np.allclose(given[rows], omega, rtol=_ROUNDING, atol=0):
         raise ValueError(
-            "omega has frequencies at which source, which is fixed samples, has none. Leave omega "
+            "source is fixed samples, and has none at some frequencies of omega. Leave omega "
             "out, or choose samples with band."
         )
     return Samples(given[rows], source.samples.values[rows])
@@ -104,9 +110,9 @@ def survey(
 
 def check_explorable(source: Source, top: float) -> None:
     """Refuse a callable whose band has no upper end."""
-    if source.kind == "callable" and np.isinf(top) and not source.timebase.discrete:
+    if source.is_black_box and np.isinf(top) and not source.timebase.discrete:
         raise ValueError(
-            "source is a callable, so nothing says where its dynamics lie. Give a finite "
+            "source is a callable, so its frequency range is unknown. Give a finite "
             "band=(low, high) in rad/s, or the frequencies as omega."
         )
 
@@ -116,16 +122,16 @@ def _explored_grid(source: Source, band: tuple[float, float], poles: ComplexArra
     surrogate = adaptive.explore(source, band, order=None, tol=_SURVEY_TOLERANCE)
     if not surrogate.confirmed:
         warn(
-            f"{source.evaluations} samples did not settle the response: it may be noisy, or have "
+            f"{source.evaluations} samples did not resolve the response: it may be noisy, or have "
             "a long delay. Give omega, or a narrower band."
         )
         return surrogate.nu
-    nu = grids.refined(surrogate.nu, np.concatenate([poles, surrogate.resonances()]), 0.5)
+    nu = grids.refined(surrogate.nu, np.concatenate([poles, surrogate.resonances()]))
     return nu[~surrogate.near_undamped_pole(nu)]
 
 
 def _in_band(omega: RealArray, band: tuple[float, float]) -> RealArray:
-    inside = (omega >= band[0] * (1 - 1e-12)) & (omega <= band[1] * (1 + 1e-12))
+    inside = (omega >= band[0] * (1 - _ROUNDING)) & (omega <= band[1] * (1 + _ROUNDING))
     if not inside.any():
         raise ValueError(
             f"band ({band[0]:g}, {band[1]:g}) holds none of the samples, which run from "

@@ -1,4 +1,4 @@
-"""The one sample type used inside the package, and the way into it."""
+"""`Samples`, the package's type for a sampled response, and the cleaning of raw samples."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +12,15 @@ from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.arguments import below_nyquist, frequency_vector, numeric_array
 
 SAME_FREQUENCY = 1e-14  # relative: two grids that differ by rounding alone
-_GROSS_DISAGREEMENT = 0.1  # of a repeated sample from the mean, relative to that mean
-_NOISE_FLOOR = 1e-2  # of the peak: repeats below it may differ by noise alone
-_ON_POLE = 1e6  # times every other sample
-_FEWEST_TO_JUDGE = 8
+# Warn if a repeated sample differs from the mean of its repeats by this fraction of that mean.
+# Repeats of a usable measurement agree better.
+_GROSS_DISAGREEMENT = 0.1
+# A mean below this fraction of the peak counts as that large, since it may be mostly noise.
+_NOISE_FLOOR = 1e-2
+# A sample at 0 rad/s this many times larger than all others is an integrator's infinite gain, made
+# finite by rounding. A true pole would have to lie six decades below the next sample.
+_ON_POLE = 1e6
+_FEWEST_TO_JUDGE = 8  # with fewer samples, such a gap may come from a coarse grid
 
 
 @dataclass(frozen=True)
@@ -46,8 +51,8 @@ def clean_samples(omega: Any, values: Any, timebase: Timebase, argument: str) ->
     if not starts_on_pole(samples.omega, samples.values):
         return samples
     warn(
-        f"The sample of {argument} at 0 rad/s dwarfs all others, as an integrator's does when "
-        "rounding keeps it finite. It was left out."
+        f"The sample of {argument} at 0 rad/s dwarfs all others, so it was left out. It is "
+        "probably an integrator's infinite gain, made finite by rounding."
     )
     return Samples(samples.omega[1:], samples.values[1:])
 

@@ -1,4 +1,4 @@
-"""What every source of a frequency response offers, whatever stands behind it."""
+"""The interface that models, callables and fixed samples share."""
 
 from abc import ABC, abstractmethod
 from concurrent.futures import Executor
@@ -17,7 +17,7 @@ from mor_fit.sources.samples import Samples
 
 
 class Source(ABC):
-    """A response that can be asked for at frequencies, and remembers its answers.
+    """A frequency response that can be evaluated, with a cache of its values.
 
     `as_source` makes one. `argument` is what error messages call it.
     """
@@ -25,7 +25,8 @@ class Source(ABC):
     samples: Samples | None = None  # fixed samples, cleaned
     given_omega: RealArray | None = None  # their frequencies as the caller gave them
     any_timebase = False  # a model with dt=None, which is taken as continuous
-    known_stable = False  # proven so without finding its poles
+    known_stable = False  # proven stable without computing its poles
+    is_black_box = False  # a callable: its shape and its band are known only by evaluating it
 
     def __init__(
         self,
@@ -78,18 +79,18 @@ class Source(ABC):
 
     @cached_property
     def resolvent(self) -> Resolvent | None:
-        """`dense`, factored."""
-        return None if self.dense is None else Resolvent(self.dense)
+        """`dense`, factored for evaluation at many points."""
+        return None
 
     @cached_property
     def poles(self) -> ComplexArray | None:
-        """The poles of `dense`, each accurate at its own size."""
+        """The poles of `dense`, each accurate relative to its own magnitude."""
         return None
 
     @cached_property
     def split(self) -> Split:
         """`dense`, as its stable part and the rest."""
-        raise NotImplementedError("Only a dense model has one.")
+        raise NotImplementedError("Only a dense model can be split by its poles.")
 
     @cached_property
     def slowest_zero(self) -> float:
@@ -112,17 +113,17 @@ class Source(ABC):
         return len(self._omega)
 
     def for_reduction(self) -> "Source":
-        """The source as it is fastest to reduce.
+        """This source, or an equivalent one that is faster to reduce.
 
-        A sparse model of middle size is made dense to find its unstable poles. One that is plainly
-        stable stays sparse.
+        A sparse model of middle size is normally made dense to find its unstable poles. One that
+        can be proven stable stays sparse.
         """
         return self
 
     def estimate_band(self) -> tuple[float, float]:
         """The slowest and the fastest dynamics, in rad/s. Both are positive and finite."""
         raise ValueError(
-            f"{self.argument} is a callable, which does not tell where its dynamics lie. Give "
+            f"{self.argument} is a callable, so its frequency range is unknown. Give "
             "band=(low, high) or omega, in rad/s."
         )
 
@@ -151,7 +152,7 @@ class Source(ABC):
 
         A model is evaluated from the user's own matrices or polynomials, never from a conversion
         of them, and the error is what rounding those numbers causes. It is slow, and meant for
-        checks. Other sources have no second route, and give `evaluate` with no error.
+        checks. Other sources return the values of `evaluate`, with an error of zero.
         """
         values = self.evaluate(omega)
         return values, np.zeros(values.shape)

@@ -6,8 +6,9 @@ constraints for other states, which differentiates the input. It is all Gaussian
 rank-revealing pivots. That costs far less than a QZ iteration, and keeps the model's own states,
 where rotations would mix time constants ten decades apart.
 
-To tell a zero from a small number, every matrix carries twins along its first axis. They start as
-the data with noise added, and an entry on which they disagree is rounding error.
+To tell a zero from a small number, every matrix is a stack of copies along its first axis: the data
+itself, then the data with random noise added. All go through the same steps, and an entry on which
+they disagree is rounding error.
 """
 
 from typing import NamedTuple
@@ -19,8 +20,11 @@ from mor_fit.common.arrays import Array, RealArray
 from mor_fit.lti.state_space import Realization
 from mor_fit.sources.factorisation import EPS, AccurateProduct, equilibration
 
-_TWINS = 2
-_MARGIN = 10  # an entry must exceed its twins' scatter this many times to count
+_NOISY_COPIES = 2  # one could agree with the data by chance, and each more costs an elimination
+# An entry or a pivot counts as nonzero if it is this many times its noise: it has one true digit.
+_MARGIN = 10
+# More than for an LU factorisation, since here the scaling decides the rank.
+_EQUILIBRATION_SWEEPS = 10
 
 
 class _Model(NamedTuple):
@@ -42,7 +46,10 @@ def eliminate(system: Realization, E: RealArray, noise: float) -> tuple[Realizat
     """
     A, B, C, D = system
     rng = np.random.default_rng(0)
-    model = _Model(_twinned(np.block([[A, B], [C, D]]), noise, rng), _twinned(E, noise, rng))
+    model = _Model(
+        _with_noisy_copies(np.block([[A, B], [C, D]]), noise, rng),
+        _with_noisy_copies(E, noise, rng),
+    )
     while True:
         matrix, dynamic = _unit_mass(model, noise)
         matrix, algebraic = _without_index_one(matrix, dynamic, model.states, noise)
@@ -51,30 +58,32 @@ def eliminate(system: Realization, E: RealArray, noise: float) -> tuple[Realizat
         model = _without_constraints(matrix, dynamic, algebraic, D.shape)
 
 
-def _twinned(matrix: RealArray, noise: float, rng: np.random.Generator) -> RealArray:
-    twins = np.repeat(matrix[None], 1 + _TWINS, axis=0)
+def _with_noisy_copies(matrix: RealArray, noise: float, rng: np.random.Generator) -> RealArray:
+    copies = np.repeat(matrix[None], 1 + _NOISY_COPIES, axis=0)
     nonzero = matrix != 0
-    twins[1:, nonzero] *= 1 + noise * rng.standard_normal((_TWINS, np.count_nonzero(nonzero)))
-    return twins
+    copies[1:, nonzero] *= 1 + noise * rng.standard_normal(
+        (_NOISY_COPIES, np.count_nonzero(nonzero))
+    )
+    return copies
 
 
-def _scatter(twins: RealArray) -> RealArray:
-    return np.abs(twins[1:] - twins[0]).max(axis=0)
+def _scatter(copies: RealArray) -> RealArray:
+    return np.abs(copies[1:] - copies[0]).max(axis=0)
 
 
-def _cleaned(twins: RealArray, margin: float = _MARGIN) -> RealArray:
-    """The first twin, with zero wherever the others do not bear it out."""
-    return np.where(np.abs(twins[0]) > margin * _scatter(twins), twins[0], 0)
+def _cleaned(copies: RealArray, margin: float = _MARGIN) -> RealArray:
+    """The first copy, with zero wherever it is within `margin` times the scatter of the others."""
+    return np.where(np.abs(copies[0]) > margin * _scatter(copies), copies[0], 0)
 
 
-def _pivots(twins: RealArray, noise: float) -> tuple[Array, Array, RealArray, RealArray]:
-    """The rows and columns of a largest nonsingular submatrix, and scales that even it out."""
-    sizes = np.abs(twins[0]) + _scatter(twins) / noise
-    row_scales, column_scales = equilibration(sizes, sweeps=10)
-    rows, columns = np.flatnonzero(twins[0].any(axis=1)), np.flatnonzero(twins[0].any(axis=0))
+def _pivots(copies: RealArray, noise: float) -> tuple[Array, Array, RealArray, RealArray]:
+    """The rows and columns of a largest nonsingular submatrix, and scales that equilibrate it."""
+    sizes = np.abs(copies[0]) + _scatter(copies) / noise
+    row_scales, column_scales = equilibration(sizes, _EQUILIBRATION_SWEEPS)
+    rows, columns = np.flatnonzero(copies[0].any(axis=1)), np.flatnonzero(copies[0].any(axis=0))
     if not rows.size:
         return rows, columns, row_scales, column_scales
-    matrix = (row_scales[:, None] * twins[0] * column_scales)[np.ix_(rows, columns)]
+    matrix = (row_scales[:, None] * copies[0] * column_scales)[np.ix_(rows, columns)]
     diagonal, order = _pivoted_columns(matrix)
     chosen = np.sort(order[: np.count_nonzero(diagonal > _MARGIN * noise)])
     if len(chosen) < len(rows):
@@ -95,8 +104,8 @@ def _first(chosen: Array, count: int) -> Array:
     return np.concatenate([chosen, np.setdiff1d(np.arange(count), chosen)])
 
 
-def _taken(twins: RealArray, rows: Array, columns: Array) -> RealArray:
-    return twins.take(rows, axis=1).take(columns, axis=2)
+def _taken(copies: RealArray, rows: Array, columns: Array) -> RealArray:
+    return copies.take(rows, axis=1).take(columns, axis=2)
 
 
 def _unit_mass(model: _Model, noise: float) -> tuple[RealArray, int]:
@@ -120,7 +129,7 @@ def _unit_mass(model: _Model, noise: float) -> tuple[RealArray, int]:
 
 
 def _solved(mass: RealArray, right: RealArray) -> RealArray:
-    """`mass`⁻¹ `right`. The first twin is refined, or it would lose digits to the condition."""
+    """`mass`⁻¹ `right`. The first copy is refined, or it would lose digits to the condition."""
     solved = np.linalg.solve(mass, right)
     if np.count_nonzero(mass[0]) > len(mass[0]):
         residual = right[0] - AccurateProduct(mass[0])(solved[0])
@@ -156,7 +165,7 @@ def _without_constraints(matrix: RealArray, r: int, k: int, shape: tuple[int, ..
 
 def _solutions(G: RealArray, right: RealArray) -> tuple[RealArray, RealArray]:
     """A basis of the null space of G, which has full row rank, and a solution of G X = `right`."""
-    twins, k, n = G.shape
+    count, k, n = G.shape
     clean = _cleaned(G)
     sizes = np.abs(clean).max(axis=1, initial=0, keepdims=True)
     if k > n or not sizes.all():
@@ -164,7 +173,7 @@ def _solutions(G: RealArray, right: RealArray) -> tuple[RealArray, RealArray]:
     order = _pivoted_columns(clean / sizes)[1]
     bound, free = order[:k], np.sort(order[k:])
     solved = np.linalg.solve(G[:, :, bound] / sizes, np.block([-G[:, :, free], right]) / sizes)
-    result = np.zeros((twins, n, solved.shape[2]))
+    result = np.zeros((count, n, solved.shape[2]))
     result[:, bound], result[:, free, np.arange(n - k)] = solved, 1
     return result[:, :, : n - k], result[:, :, n - k :]
 
@@ -189,6 +198,7 @@ def _split_polynomial(
         polynomial[:, i + j] += D[:, i * p : (i + 1) * p, j * m : (j + 1) * m]
     terms = _cleaned(polynomial)
     degree = np.flatnonzero(terms.any(axis=(1, 2))).max(initial=0)
-    # An integrator should be at 0 exactly, but a small damping is real unless it is mere rounding.
-    A, B, C = (_cleaned(twins, 2 * EPS / noise) for twins in (A, B[:, :, :m], C[:, :p]))
+    # Zero only entries at the level of rounding, not of `noise`: that puts an integrator exactly at
+    # 0, and keeps a small damping.
+    A, B, C = (_cleaned(copies, 2 * EPS / noise) for copies in (A, B[:, :, :m], C[:, :p]))
     return Realization(A, B, C, terms[0]), terms[1 : degree + 1]

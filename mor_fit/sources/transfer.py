@@ -25,17 +25,17 @@ Polynomials = Sequence[Sequence[Array]]
 Exact = list[Fraction]  # a polynomial, highest power first
 
 # Converting a state-space model to a transfer matrix leaves its entries with common poles that
-# differ by about this much.
+# differ by about this much, which is √ε.
 _SHARED_POLE_NOISE = 1e-8
 # A root is put at z = 1 only if that changes the polynomial by less than this share at its next
 # root. A larger change would turn a slow pole into an integrator.
-_HARMLESS = 1e-3
+_INTEGRATOR_CHANGE = 1e-3
 _HIGHEST_SHIFTED_DEGREE = 40  # above this, powers of z − 1 are useless at z = −1
 
-# Horner's rule in floats is used where it is sure to keep this relative accuracy.
+# Horner's rule runs in floats where its relative error is surely below this: three digits lost.
 _FLOAT_ACCURACY = 1e-13
 # Elsewhere it runs in decimals, which never overflow. 60 digits survive any cancellation that
-# 16-digit coefficients can mean.
+# leaves 16-digit coefficients a meaning.
 _DECIMALS = decimal.Context(prec=60, Emax=decimal.MAX_EMAX, Emin=decimal.MIN_EMIN, traps=[])
 
 
@@ -51,27 +51,27 @@ class _Denominator(NamedTuple):
 
 
 # For each input and each of its denominators, the numerators over it by output.
-Fractions = dict[tuple[int, _Denominator], dict[int, RealArray]]
+_Remainders = dict[tuple[int, _Denominator], dict[int, RealArray]]
 
 
 class TransferSource(ModelSource):
     """A matrix of ratios of polynomials.
 
-    It is evaluated from those. `dense` is the minimal realization of their companion forms, so that
-    a pole shared by entries is not a hidden mode.
+    It is evaluated from the polynomials. `dense` is the minimal realization of their companion
+    forms, so that a pole shared by entries is not a hidden mode.
     """
 
     def __init__(
         self, numerators: Any, denominators: Any, timebase: Timebase, argument: str, **names: Any
     ) -> None:
-        self._form: StandardForm = transfer_form(
+        self._form: StandardForm = _companion_form(
             numerators, denominators, timebase.discrete, argument
         )
         super().__init__((*self._form.proper, None), timebase, argument, **names)
         self._polynomials = numerators, denominators
 
     def _as_given(self, points: ComplexArray) -> tuple[ComplexArray, RealArray]:
-        return response_and_rounding(*self._polynomials, points)
+        return _response_and_rounding(*self._polynomials, points)
 
     @property
     def dense(self) -> Realization:
@@ -100,8 +100,8 @@ class TransferSource(ModelSource):
     def _compute(self, omega: RealArray) -> ComplexArray:
         points = self.timebase.points(omega)
         values = self._as_given(points)[0]
-        # At DC the companion form knows what the coefficients only come near to: an integrator,
-        # or a factor that both polynomials have.
+        # At DC use the companion form, where integrators are exact and common factors of s or z − 1
+        # are cancelled. The polynomials would give a large finite value, or 0 / 0.
         if omega[0] == 0:
             values[0] = self._form(points[:1])[0]
         return values
@@ -111,13 +111,13 @@ class TransferSource(ModelSource):
         return self._form.resolvent if self.dense is self._form.proper else Resolvent(self.dense)
 
 
-def transfer_form(
+def _companion_form(
     numerators: Polynomials, denominators: Polynomials, discrete: bool, argument: str
 ) -> StandardForm:
     """Companion forms, one for each denominator of each column (or row, if that is smaller)."""
     p, m = len(numerators), len(numerators[0])
-    by_column: Fractions = {}
-    by_row: Fractions = {}
+    by_column: _Remainders = {}
+    by_row: _Remainders = {}
     quotients = {}
     for i, j in np.ndindex(p, m):
         top = _exact(numerators[i][j], f"{argument}'s numerator")
@@ -189,11 +189,15 @@ def _without_integrators(polynomial: Exact) -> tuple[Exact, int]:
     nodes = [1] * min(n + 1, _HIGHEST_SHIFTED_DEGREE)
     taylor = np.abs(np.array(_in_basis(polynomial, nodes), float))
     terms = np.array(_in_basis([abs(c) for c in polynomial], nodes), float)
+    # 2nε Σ|terms| bounds the rounding of a Taylor coefficient at z = 1, as in Horner's rule.
     for k in range(int(np.argmax(taylor > 2 * n * EPS * terms)), 0, -1):
         with np.errstate(all="ignore"):
             ratios = (taylor[k] / taylor[k + 1 :]) ** (1 / np.arange(1, len(taylor) - k))
             next_root = np.fmin.reduce(ratios, initial=1)
-        if np.polyval(taylor[k - 1 :: -1], next_root) <= _HARMLESS * taylor[k] * next_root**k:
+        if (
+            np.polyval(taylor[k - 1 :: -1], next_root)
+            <= _INTEGRATOR_CHANGE * taylor[k] * next_root**k
+        ):
             for _ in range(k):
                 polynomial = _deflated(polynomial, 1)[0]
             return polynomial, k
@@ -213,6 +217,7 @@ def _best_node(polynomial: tuple[Fraction, ...]) -> int:
         return 0
     plain = np.array(polynomial, float)
     shifted = np.array(_in_basis(list(polynomial), [1] * len(plain))[::-1], float)
+    # z − 1 on the unit circle, from far below any pole to near the Nyquist frequency.
     w = np.expm1(1j * np.geomspace(1e-12, 3, 50))
     terms = np.array([np.full(len(w), np.abs(plain).sum()), np.polyval(np.abs(shifted), np.abs(w))])
     values = np.where(terms[0] < terms[1], np.polyval(plain, 1 + w), np.polyval(shifted, w))
@@ -237,11 +242,11 @@ def _in_basis(polynomial: Exact, nodes: list[int]) -> Exact:
     return coefficients
 
 
-def _states(fractions: Fractions) -> int:
+def _states(fractions: _Remainders) -> int:
     return sum(len(denominator.nodes) for _, denominator in fractions)
 
 
-def _companions(fractions: Fractions, D: RealArray) -> Realization:
+def _companions(fractions: _Remainders, D: RealArray) -> Realization:
     """State n − 1 − k of each block is Nₖ over the denominator, times the input."""
     blocks = []
     for (column, (nodes, coefficients)), remainders in fractions.items():
@@ -253,7 +258,7 @@ def _companions(fractions: Fractions, D: RealArray) -> Realization:
     return reduce(Realization.plus, blocks, Realization.static(D))
 
 
-def response_and_rounding(
+def _response_and_rounding(
     numerators: Polynomials, denominators: Polynomials, points: ComplexArray
 ) -> tuple[ComplexArray, RealArray]:
     """The response at finite points, and how far rounding the coefficients moves each entry.

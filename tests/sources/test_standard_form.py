@@ -5,6 +5,7 @@ import scipy.sparse
 
 import benchmarks_slicot
 from benchmarks_slicot import measures
+from mor_fit.lti.split import is_stable
 from mor_fit.lti.state_space import Realization
 from mor_fit.sources import models, standard_form
 from mor_fit.sources.conversion import as_source
@@ -87,7 +88,7 @@ def test_benchmark_circuits_come_out_stable_and_accurate(name, improper, band):
     model = benchmarks_slicot.load(name)
     source, omega = as_source(model), np.geomspace(*band, 4)
     assert (source.kind, source.improper) == ("dense", improper)
-    assert source.timebase.is_stable(source.resolvent.poles)
+    assert is_stable(source.dense.A, discrete=source.timebase.discrete)
     expected = solved(model, source.timebase.points(omega))
     errors = np.abs(source.evaluate(omega) - expected).max(axis=(1, 2))
     assert np.all(errors <= 1e-6 * np.abs(expected).max(axis=(1, 2)))

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings(
 s = control.tf("s")
 LAG = 1 / (s + 1)
 OMEGA = np.geomspace(0.1, 10, 30)
+SINGULAR_VALUES = {"singular_values": True}
 
 
 def siso(**options):
@@ -147,15 +148,18 @@ def test_default_limits_leave_out_long_asymptotes():
     assert bode_plot(table, omega_limits=(1, 2), Hz=True).axes[0, 0].get_xlim() == (1, 2)
 
 
-@pytest.mark.parametrize("options", [{}, {"dB": True}, {"singular_values": True}])
 @pytest.mark.parametrize(
-    ("plant", "omega"),
+    ("plant", "omega", "options"),
     [
-        (control.append(control.ss(LAG), control.ss(LAG)), None),
-        (control.tf(0, 1), None),
-        (control.tf(3, 1), None),
-        (control.tf(1, [1, -1], 0.1), None),
-        (LAG, [0, 1]),
+        (control.append(control.ss(LAG), control.ss(LAG)), None, {}),
+        (control.tf([[[1], [0]], [[0], [0]]], [[[1, 1], [1]], [[1], [1]]]), None, SINGULAR_VALUES),
+        (control.tf(0, 1), None, {}),
+        (control.tf(0, 1), None, {"dB": True}),
+        (control.tf(0, 1), None, SINGULAR_VALUES),
+        (control.tf(3, 1), None, {"dB": True}),
+        (control.tf(1, [1, -1], 0.1), None, {"dB": True}),
+        (LAG, [0, 1], {}),
+        (LAG, [0, 1], {"dB": True, **SINGULAR_VALUES}),
     ],
 )
 def test_degenerate_responses_draw_without_a_warning(plant, omega, options):

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse
 
-from mor_fit.sources.descriptor import Descriptor
+from mor_fit import Descriptor
 
 
 def solved(model, points):
@@ -46,6 +46,15 @@ def rod_response(n, source, sensor, points):
 
     ratio = wave(first) * wave(n + 1 - last) / wave(n + 1)
     return np.exp((first - last) * theta) * ratio / (2 * np.sinh(theta) * (n + 1) ** 2)
+
+
+# Worker processes import the module of a function that they are sent, and this one is light.
+def lag(s):
+    return 1 / (s + 1)
+
+
+def failing(s):
+    raise OSError("licence server down")
 
 
 def rotation(n, rng):

@@ -1,16 +1,17 @@
+import control
 import numpy as np
 import pytest
 
-from mor_fit.lti.timebase import Timebase
-from mor_fit.sources.arguments import check_band, check_dt, check_omega, common_timebase
+from mor_fit import Descriptor, frequency_response
 
-CONTINUOUS, DISCRETE = Timebase(0), Timebase(0.1)
+GAIN = control.ss([], [], [], 2)  # takes any timebase
+DISCRETE, NYQUIST = control.ss(0.5, 1, 1, 0, 0.1), np.pi / 0.1
 
 
-def test_omega_is_points_in_the_callers_order():
-    assert check_omega([5, 1], CONTINUOUS).tolist() == [5.0, 1.0]
-    assert check_omega(3, CONTINUOUS).tolist() == [3.0]
-    assert check_omega(np.float32([1, 2]), CONTINUOUS).dtype == np.float64
+def test_omega_is_points_and_never_limits():
+    assert frequency_response(GAIN, [5, 1]).omega.values.tolist() == [1.0, 5.0]
+    assert frequency_response(GAIN, 3).omega.values.tolist() == [3.0]
+    assert frequency_response(GAIN, np.float32([1, 2])).omega.dtype == np.float64
 
 
 @pytest.mark.parametrize(
@@ -30,16 +31,17 @@ def test_omega_is_points_in_the_callers_order():
 )
 def test_bad_omega(omega, error, cause):
     with pytest.raises(error, match=f"omega.*{cause}"):
-        check_omega(omega, DISCRETE)
+        frequency_response(DISCRETE, omega)
 
 
 def test_rounding_past_nyquist_is_undone():
-    assert check_omega([np.nextafter(DISCRETE.top, 99)], DISCRETE)[0] == DISCRETE.top
+    assert frequency_response(DISCRETE, [np.nextafter(NYQUIST, 99)]).omega.item() == NYQUIST
 
 
 def test_band_may_reach_the_top_of_the_axis():
-    assert check_band((0, np.inf), CONTINUOUS) == (0, np.inf)
-    assert check_band([1, np.inf], DISCRETE) == (1, DISCRETE.top)
+    assert frequency_response(GAIN, [0, 1e300], band=(0, np.inf)).omega.size == 2
+    omega = frequency_response(DISCRETE, band=[1, np.inf]).omega.values
+    assert (omega[0], omega[-1]) == pytest.approx((1, NYQUIST))
 
 
 @pytest.mark.parametrize(
@@ -47,7 +49,7 @@ def test_band_may_reach_the_top_of_the_axis():
 )
 def test_bad_band(band):
     with pytest.raises(ValueError, match="band"):
-        check_band(band, DISCRETE)
+        frequency_response(DISCRETE, band=band)
 
 
 @pytest.mark.parametrize(
@@ -62,13 +64,13 @@ def test_bad_band(band):
     ],
 )
 def test_dt_becomes_what_python_control_accepts(dt, expected):
-    assert repr(check_dt(dt)) == repr(expected)
+    assert repr(Descriptor(-1, 1, 1, dt=dt).dt) == repr(expected)
 
 
 @pytest.mark.parametrize("dt", [-1, np.nan, np.inf, "0.1", 1j, [1, 2]])
 def test_bad_dt(dt):
     with pytest.raises((ValueError, TypeError), match="dt must be"):
-        check_dt(dt)
+        frequency_response(GAIN, [1], dt=dt)
 
 
 @pytest.mark.parametrize(
@@ -84,10 +86,11 @@ def test_bad_dt(dt):
     ],
 )
 def test_compatible_timebases(own, given, expected):
-    assert repr(common_timebase(own, given, "plant").dt) == repr(expected)
+    attrs = frequency_response(Descriptor(-1, 1, 1, dt=own), [1], dt=given).attrs
+    assert attrs == ({"dt": 1, "dt_unspecified": 1} if expected is True else {"dt": expected})
 
 
 @pytest.mark.parametrize(("own", "given"), [(0, 0.1), (0.1, 0), (0.1, 0.2), (True, 0), (0, True)])
 def test_conflicting_timebases(own, given):
-    with pytest.raises(ValueError, match="conflicts with plant's own dt"):
-        common_timebase(own, given, "plant")
+    with pytest.raises(ValueError, match="conflicts with source's own dt"):
+        frequency_response(Descriptor(-1, 1, 1, dt=own), [1], dt=given)

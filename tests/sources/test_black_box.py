@@ -3,6 +3,7 @@ import pytest
 import scipy.sparse
 import scipy.sparse.linalg
 
+from mor_fit import frequency_response
 from mor_fit.sources.conversion import as_source
 
 
@@ -65,7 +66,13 @@ def test_a_failure_names_the_frequency(above, cause):
     assert source.evaluate([2]).item() == 1
 
 
-def test_a_bug_at_zero_is_not_taken_for_a_pole():
-    with pytest.raises(ValueError, match="raised KeyError at 0 rad/s") as caught:
-        as_source(lambda s: fail()).evaluate([0])
-    assert isinstance(caught.value.__cause__, KeyError)
+@pytest.mark.parametrize(
+    "error", [KeyError("mesh"), RuntimeError("the licence is exactly singular")]
+)
+def test_a_bug_at_zero_is_not_taken_for_a_pole(error):
+    def broken(s):
+        raise error
+
+    with pytest.raises(ValueError, match=f"raised {type(error).__name__} at 0 rad/s") as caught:
+        frequency_response(broken, [0])
+    assert caught.value.__cause__ is error

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 
-from mor_fit.sources.descriptor import Descriptor
+from mor_fit import Descriptor
 
 GOOD = {"A": -np.eye(2), "B": np.ones((2, 1)), "C": np.ones((3, 2))}
 

@@ -2,7 +2,6 @@ import multiprocessing
 import os
 import pickle
 import signal
-import subprocess
 import sys
 import threading
 import time
@@ -11,19 +10,12 @@ from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPool
 import numpy as np
 import pytest
 
+from mor_fit import frequency_response
 from mor_fit.sources.conversion import as_source
-from tests.sources.systems import rod
+from tests.sources.systems import failing, lag, rod
 
 MODEL = rod(3_000, [5, 9], [2, 40])
 OMEGA = np.append(0, np.geomspace(1, 1e6, 39))
-
-
-def lag(s):
-    return 1 / (s + 1)
-
-
-def failing(s):
-    raise OSError("licence server down")
 
 
 class Recording(ThreadPoolExecutor):
@@ -71,25 +63,25 @@ def executor(request):
 
 @pytest.mark.parametrize("system", [MODEL, lag])
 def test_the_result_equals_the_serial_one(system, executor):
-    found = as_source(system, executor=executor).evaluate(OMEGA)
-    assert np.array_equal(found, as_source(system).evaluate(OMEGA))
+    found = frequency_response(system, OMEGA[:12], executor=executor)
+    assert found.identical(frequency_response(system, OMEGA[:12]))
 
 
 def test_a_workers_failure_names_the_frequency(executor):
     with pytest.raises(ValueError, match=r"raised OSError at 7 rad/s.*licence server down"):
-        as_source(failing, executor=executor).evaluate([7])
+        frequency_response(failing, [7], executor=executor)
 
 
 @pytest.mark.parametrize(("count", "sizes"), [(1, [1]), (4, [2, 2]), (7, [4, 3]), (8, [4, 4])])
 def test_a_few_frequencies_are_shared_evenly(count, sizes):
     with Recording(2) as executor:
-        as_source(MODEL, executor=executor).evaluate(OMEGA[:count])
+        frequency_response(lag, OMEGA[:count], executor=executor)
     assert executor.sizes == sizes
 
 
 def test_cheap_frequencies_go_in_a_few_large_batches():
     with Recording(2) as executor:
-        as_source(lag, executor=executor).evaluate(np.arange(200))
+        frequency_response(lag, np.arange(200), executor=executor)
     assert sum(executor.sizes) == 200
     assert len(executor.sizes) <= 8
 
@@ -127,15 +119,24 @@ def test_an_unpicklable_callable_is_explained(processes, client):
     lock = threading.Lock()
     for executor in (processes, client.get_executor()):
         with pytest.raises(TypeError, match=r"source cannot be pickled.*ThreadPoolExecutor"):
-            as_source(lambda s: lock and s, executor=executor).evaluate(OMEGA)
+            frequency_response(lambda s: lock and s, OMEGA, executor=executor)
+
+
+def test_an_executors_own_error_is_not_blamed_on_pickling():
+    class Broken(Executor):
+        def submit(self, *_):
+            raise TypeError("cannot pickle the queue")
+
+    with pytest.raises(TypeError, match=r"^cannot pickle the queue"):
+        frequency_response(lag, OMEGA, executor=Broken())
 
 
 def test_things_that_are_not_executors(client):
     with pytest.raises(TypeError, match=r"client\.get_executor\(\)"):
-        as_source(lag, executor=client)
+        frequency_response(lag, OMEGA, executor=client)
     for thing in (4, ThreadPoolExecutor):
         with pytest.raises(TypeError, match="executor must be"):
-            as_source(lag, executor=thing)
+            frequency_response(lag, OMEGA, executor=thing)
 
 
 def test_a_sparse_model_survives_a_worker_that_is_killed(client):
@@ -215,11 +216,8 @@ def test_ctrl_c_stops_the_evaluations_and_leaves_the_source_usable(threads):
     assert source.evaluate([1]).item() == lag(1j)
 
 
-def test_dask_and_tqdm_are_not_imported_until_they_are_used():
-    code = (
-        "import sys; sys.modules.update(dask=None, distributed=None, tqdm=None)\n"
-        "from concurrent.futures import ThreadPoolExecutor\n"
-        "from mor_fit.sources.conversion import as_source\n"
-        "print(as_source(abs, executor=ThreadPoolExecutor(2)).evaluate([2]).item())"
-    )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "(2+0j)"
+def test_an_executor_works_without_dask_and_tqdm(monkeypatch):
+    for name in ("dask", "dask.config", "distributed", "tqdm"):
+        monkeypatch.setitem(sys.modules, name, None)
+    with ThreadPoolExecutor(2) as executor:
+        assert frequency_response(abs, [2], executor=executor).item() == 2

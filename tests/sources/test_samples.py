@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from mor_fit.exceptions import FitWarning
+from mor_fit import FitWarning
 from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.conversion import as_source
 from mor_fit.sources.labelled import to_dataarray

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 import xarray as xr
 
+from mor_fit import Descriptor
 from mor_fit.sources.conversion import as_source
-from mor_fit.sources.descriptor import Descriptor
 
 LAGS = {
     "state space": lambda dt: control.ss(-0.5, 1, 1, 2, dt),

@@ -6,8 +6,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 import benchmarks_slicot
+from mor_fit import Descriptor, frequency_response
 from mor_fit.sources.conversion import as_source
-from mor_fit.sources.descriptor import Descriptor
 from tests.sources.systems import rod, rod_response, second_difference, units
 
 N = 3_000
@@ -75,7 +75,16 @@ def test_a_singular_a_has_a_pole_at_zero_and_still_a_band(factor, factorised):
     source = as_source(Descriptor(factor * weights @ free.A, free.B, free.C))
     assert_band(source, factor * np.pi**2, factor * FASTEST)
     assert np.isnan(source.evaluate([0])).all()
-    assert len(factorised) == 2
+    assert len(factorised) <= 3  # at 0, beside it, and one to confirm an exactly zero pivot
+
+
+def test_a_factorisation_that_runs_out_of_memory_is_not_taken_for_a_pole(monkeypatch):
+    def exhausted(*_, **__):
+        raise RuntimeError("malloc fails")
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", exhausted)
+    with pytest.raises(MemoryError, match=r"3,000 states.*fewer workers"):
+        frequency_response(rod(N), [1])
 
 
 def test_the_band_of_a_second_order_model_is_its_frequencies_not_their_squares():

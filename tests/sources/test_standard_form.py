@@ -1,3 +1,5 @@
+from functools import cache
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -5,17 +7,23 @@ import scipy.sparse
 
 import benchmarks_slicot
 from benchmarks_slicot import measures
-from mor_fit.lti.split import is_stable
+from mor_fit import Descriptor
 from mor_fit.lti.state_space import Realization
 from mor_fit.sources import models, standard_form
 from mor_fit.sources.conversion import as_source
-from mor_fit.sources.descriptor import Descriptor
 from tests.sources.systems import rod_response, rotation, second_difference, solved, units
 
 # s + 1/(s + 1)
 IMPROPER = Descriptor(
     np.diag([1, 1, -1]), [0, -1, 1], [1, 0, 1], E=[[0, 1, 0], [0, 0, 0], [0, 0, 1]]
 )
+
+
+@cache
+def benchmark(name):
+    """The model and its source, which is converted once for all tests."""
+    model = benchmarks_slicot.load(name)
+    return model, as_source(model)
 
 
 def test_an_improper_model_is_split_but_evaluated_whole():
@@ -65,6 +73,13 @@ def test_a_constrained_chain_of_index_three_has_the_poles_of_the_shorter_chain()
     assert source.feedthrough.tolist() == [[0]]
 
 
+def test_a_pole_within_rounding_of_zero_gives_nan():
+    rng = np.random.default_rng(0)
+    Q, rates = rotation(40, rng), np.geomspace(1e-14, 10, 40)
+    model = Descriptor(-Q * rates @ Q.T, Q.sum(axis=1), Q.sum(axis=1))
+    assert np.isnan(as_source(model).evaluate([0])).all()
+
+
 def test_a_floating_capacitor_network_keeps_its_integrator():
     capacitance = np.array([[0.3, -0.3, 0], [-0.3, 0.3, 0], [0, 0, 0]]) * 1e-12
     conductance = np.array([[0.7, 0, -0.7], [0, 0.1, 0], [-0.7, 0, 0.7]]) / 3
@@ -85,18 +100,17 @@ def test_a_floating_capacitor_network_keeps_its_integrator():
     ],
 )
 def test_benchmark_circuits_come_out_stable_and_accurate(name, improper, band):
-    model = benchmarks_slicot.load(name)
-    source, omega = as_source(model), np.geomspace(*band, 4)
+    (model, source), omega = benchmark(name), np.geomspace(*band, 4)
     assert (source.kind, source.improper) == ("dense", improper)
-    assert is_stable(source.dense.A, discrete=source.timebase.discrete)
+    poles = source.resolvent.poles
+    assert np.all(np.abs(poles) < 1 if model.dt else poles.real < 0)
     expected = solved(model, source.timebase.points(omega))
     errors = np.abs(source.evaluate(omega) - expected).max(axis=(1, 2))
     assert np.all(errors <= 1e-6 * np.abs(expected).max(axis=(1, 2)))
 
 
 def test_a_circuits_sharpest_resonances_keep_their_height():
-    model = benchmarks_slicot.load("MNA_1")
-    source = as_source(model)
+    model, source = benchmark("MNA_1")
     poles = source.resolvent.poles
     poles = poles[(poles.imag > 1e11) & (poles.imag < 6e11)]
     assert len(poles) == 4
@@ -122,8 +136,7 @@ def test_an_ill_conditioned_mass_matrix_costs_no_digits(converted, outputs):
 
 
 def test_the_transmission_line_is_right_to_nine_digits():
-    model, omega = benchmarks_slicot.load("tline"), np.geomspace(1e11, 6e11, 12)
-    source = as_source(model)
+    (model, source), omega = benchmark("tline"), np.geomspace(1e11, 6e11, 12)
     assert source.kind == "dense"
     expected = [refined_in_long_double(model, 1j * w) for w in omega]
     np.testing.assert_allclose(source.evaluate(omega), expected, rtol=1e-9)

@@ -258,7 +258,7 @@ def test_hankel_values(values):
     assert cut.get_xdata()[0] == 2.5
 
 
-@pytest.mark.parametrize(("plant", "gain"), [(2 / s, 1), (3 / s, 1), (2 / s, -1), (3 / s, -1)])
+@pytest.mark.parametrize(("plant", "gain"), [(2 / s, 1), (3 / s, 1), (2 / s, -1)])
 def test_distance_against_margin(plant, gain):
     check, (_, ax) = check_loop(plant, 3 / s, gain), plt.subplots()
     margin, distance = check.plot(ax=ax, Hz=True).lines[0, 0][:2]

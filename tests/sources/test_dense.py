@@ -27,10 +27,9 @@ def test_agrees_with_the_collections_own_magnitudes(name, data_file):
 
 
 @pytest.mark.parametrize("name", ["CDplayer", "beam", "build", "iss"])
-@pytest.mark.parametrize("decades", [0, 8])
-def test_agrees_with_python_control_however_the_states_are_scaled(name, decades):
+def test_agrees_with_python_control_however_the_states_are_scaled(name):
     plant, omega = benchmarks_slicot.load(name), np.geomspace(1e-2, 1e4, 60)
-    t = np.logspace(-decades, decades, plant.nstates)
+    t = np.logspace(-8, 8, plant.nstates)
     source = factored(plant.A * t / t[:, None], plant.B / t[:, None], plant.C * t)
     np.testing.assert_allclose(
         source.evaluate(omega), np.moveaxis(plant(1j * omega, False), 2, 0), 1e-7

@@ -213,8 +213,8 @@ class UpdatedQR:
     def _factor_gram(self) -> None:
         n = self._n
         gram = self._gram[:n, :n]
-        root = cholesky(gram, _LEAST_INDEPENDENCE)
-        if root is None:
+        root, independence = cholesky(gram)
+        if independence < _LEAST_INDEPENDENCE:
             self._Q[:n], L = orthonormalize(self._Q[:n])
             self._S[:n, :n] = L.T @ self._S[:n, :n]
             gram[:] = root = np.eye(n, dtype=gram.dtype)

@@ -352,14 +352,21 @@ def _degree_limit(name: str, points: ComplexArray, shape: tuple[int, int], real:
     """`highest_degree`, for points that are already distinct and in order."""
     p, m = shape
     if name == "loewner":
-        rows, columns = shape if blocks_fit(len(points), shape) else (1, 1)
-        left, right = (count_with_conjugates(side, real) for side in (points[::2], points[1::2]))
-        return min(left * rows, right * columns)
+        directions = shape if blocks_fit(len(points), shape) else (1, 1)
+        return loewner_size(points[::2], points[1::2], directions, real)
     spare = max(count_with_conjugates(points, real) - 1, 0)
     if name in ("block_aaa", "barycentric_fit"):
         return spare * m // (m + p)
     entries = 1 if name == "surrogate_aaa" else p * m
     return spare * entries // (entries + 1)
+
+
+def loewner_size(
+    left: ComplexArray, right: ComplexArray, directions: tuple[int, int], real: bool
+) -> int:
+    """The shorter side of a Loewner matrix, given the directions per left and per right point."""
+    rows, columns = (count_with_conjugates(side, real) for side in (left, right))
+    return min(rows * directions[0], columns * directions[1])
 
 
 def blocks_fit(count: int, shape: tuple[int, int]) -> bool:

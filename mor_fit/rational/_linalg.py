@@ -106,8 +106,8 @@ def cholesky_qr(rows: Array, least: float) -> tuple[Array, Array] | None:
         scale = np.sqrt(gram.diagonal().real)
         if not (scale.min() > 1e-100 and scale.max() < 1e100):  # far from overflow
             break
-        R, failed = lapack("potrf", gram.dtype)(gram / (scale[:, None] * scale))
-        if failed or (independence := lapack("pocon", R.dtype)(R, 1.0)[0]) < least:
+        R, independence = cholesky(gram / (scale[:, None] * scale))
+        if independence < least:
             break
         R *= scale
         Q = adjoint(lapack("trtri", R.dtype)(R)[0]) @ Q
@@ -144,10 +144,11 @@ def random_directions(rng: np.random.Generator, count: int, size: int, real: boo
     return np.exp(2j * np.pi * rng.random((count, size)))
 
 
-def cholesky(gram: Array, least: float) -> Array | None:
-    """R with Rᴴ R = gram, or None if gram seems to have an eigenvalue below `least`."""
+def cholesky(gram: Array) -> tuple[Array, float]:
+    """R with Rᴴ R = gram, and an estimate of gram's least eigenvalue, which is 0 if R failed."""
     R, failed = lapack("potrf", gram.dtype)(gram)
-    return None if failed or not lapack("pocon", R.dtype)(R, 1.0)[0] >= least else R
+    least = 0.0 if failed else lapack("pocon", R.dtype)(R, 1.0)[0]
+    return R, least if least > 0 else 0.0  # NaN counts as a failure
 
 
 def least_squares(matrix: Array, targets: Array) -> Array:

@@ -17,6 +17,7 @@ from mor_fit.rational._fit import (
     RationalFit,
     StoppingRule,
     blocks_fit,
+    loewner_size,
     stopping_rule,
 )
 from mor_fit.rational._linalg import (
@@ -32,7 +33,6 @@ from mor_fit.rational._linalg import (
 from mor_fit.rational._samples import (
     WeightedSamples,
     check_fraction,
-    count_with_conjugates,
     prepare_samples,
     thinned_indices,
 )
@@ -135,10 +135,7 @@ def loewner(
     if tangential is None:
         tangential = not blocks_fit(len(samples.points), samples.shape)
     per_point = (1, 1) if tangential else samples.shape
-    highest = min(
-        count_with_conjugates(samples.points[side], real) * size
-        for side, size in zip(sides, per_point, strict=True)
-    )
+    highest = loewner_size(samples.points[sides[0]], samples.points[sides[1]], per_point, real)
     stop = stopping_rule("loewner", samples, degree, tol, highest)
     if cutoff is not None:
         cutoff, stop = check_fraction(cutoff, "cutoff"), StoppingRule(stop.name, stop.degree, tol)

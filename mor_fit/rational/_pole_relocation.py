@@ -350,8 +350,8 @@ class SearchSpace:
             gram -= gram_matrix(np.hstack([part.reshape(len(gram), -1) for part in parts]))
         if not scale.all():
             return None
-        R = cholesky(gram.conj() / (scale[:, None] * scale), _LEAST_EIGENVALUE)
-        return None if R is None else R * scale
+        R, least = cholesky(gram.conj() / (scale[:, None] * scale))
+        return None if least < _LEAST_EIGENVALUE else R * scale
 
     def _target_space(self, k: int) -> Array:
         group = self._groups[k]

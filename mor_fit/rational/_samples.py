@@ -9,7 +9,15 @@ import numpy as np
 import scipy.linalg
 from numpy.typing import ArrayLike
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import (
+    Array,
+    ComplexArray,
+    RealArray,
+    disagreeing_runs,
+    pooled,
+    run_means,
+    thinned_rows,
+)
 from mor_fit.exceptions import warn
 from mor_fit.rational._linalg import (
     EPS,
@@ -27,8 +35,9 @@ _SAME_POINT = 4e-15
 # Merged points must also be this close relative to their own size. This keeps the low end of a
 # logarithmic grid that spans 15 decades or more.
 _TINY_GAP = 1e-10
-# Warn if a repeated sample is more than 10% from the mean. Measurement noise is usually smaller.
-_GROSS_DISAGREEMENT = 0.1
+# Repeated samples below this fraction of the RMS of all samples may differ by noise alone. With it,
+# noise of up to 1% of that RMS never counts as a disagreement.
+_NOISE_FLOOR = 0.1
 # With fewer values than this (64 MB), the matrices are too small to gain from BLAS threads.
 _ONE_THREAD_ENTRIES = 2**22
 # Thinning keeps this many samples, or this many for each pole if that is more. The least-squares
@@ -101,26 +110,27 @@ def prepare_samples(
     if real:
         values[points.imag < 0] = values[points.imag < 0].conj()
         points = _folded(points)
-    first, group = _repeats(points)
-    if len(first) < 2:
+    order, starts = _runs_of_equal_points(points)
+    if len(starts) < 2:
         raise ValueError(
             "a fit needs at least 2 distinct points with finite values and weights above zero, "
-            f"but there are {len(first)}; give more samples"
+            f"but there are {len(starts)}; give more samples"
         )
-    means, weights = _averaged(values, weights, first, group)
-    if real:
-        means.imag[points[first].imag == 0] = 0
-    if len(first) < len(points) or (real and not points.imag.all()):
-        _warn_of_disagreement(points, values, means[group], real)
-    order = _along_curve(points[first])
-    first, weights = first[order], weights[order] / weights.max()
-    return WeightedSamples(points[first], means[order], weights, bool(real), scalar, kept[first])
+    first = order[starts]
+    points, values = points[first], _averaged(points[first], values[order], starts, real)
+    weights = run_means(weights[order], starts)
+    order = _along_curve(points)
+    weights = weights[order] / weights.max()
+    return WeightedSamples(
+        points[order], values[order], weights, bool(real), scalar, kept[first[order]]
+    )
 
 
 def distinct_points(points: ComplexArray, real: bool) -> ComplexArray:
     """The points as `prepare_samples` leaves them."""
     points = _folded(points) if real else points
-    points = points[_repeats(points)[0]]
+    order, starts = _runs_of_equal_points(points)
+    points = points[order[starts]]
     return points[_along_curve(points)] if len(points) else points
 
 
@@ -224,8 +234,8 @@ def _folded(points: ComplexArray) -> ComplexArray:
     return points.real + 1j * np.where(on_axis, 0, height)
 
 
-def _repeats(points: ComplexArray) -> tuple[Array, Array]:
-    """One index for each set of points that are equal to rounding, and each point's set."""
+def _runs_of_equal_points(points: ComplexArray) -> tuple[Array, Array]:
+    """An order that puts points together if equal to rounding, and where each such run starts."""
     # Along a skew direction, only equal points are likely to tie.
     order = np.argsort((points * np.exp(-1j)).real, kind="stable")
     new = np.ones(len(points), bool)
@@ -233,33 +243,23 @@ def _repeats(points: ComplexArray) -> tuple[Array, Array]:
     sizes = np.abs(points[order])
     rounding = np.minimum(_SAME_POINT * sizes.max(initial=0), _TINY_GAP * sizes[1:])
     new[1:] = np.abs(np.diff(points[order])) > rounding
-    group = np.empty(len(points), int)
-    group[order] = np.cumsum(new) - 1
-    return order[new], group
+    return order, np.flatnonzero(new)
 
 
 def _averaged(
-    values: ComplexArray, weights: RealArray, first: Array, group: Array
-) -> tuple[ComplexArray, RealArray]:
-    if len(first) == len(group):
-        return values[first], weights[first]
-    counts = np.bincount(group)
-    starts, order = np.cumsum(counts) - counts, np.argsort(group, kind="stable")
-    return (
-        np.add.reduceat(values[order], starts) / counts[:, None, None],
-        np.add.reduceat(weights[order], starts) / counts[:, None],
-    )
-
-
-def _warn_of_disagreement(
-    points: ComplexArray, values: ComplexArray, means: ComplexArray, real: bool
-) -> None:
-    gaps, sizes = (squared_norms(x.reshape(len(points), -1).T) for x in (values - means, values))
-    # Noise on a value that is nearly zero is no disagreement.
-    gross = gaps > _GROSS_DISAGREEMENT**2 * np.maximum(sizes, 1e-2 * sizes.mean())
-    if gross.any():
+    points: ComplexArray, values: ComplexArray, starts: Array, real: bool
+) -> ComplexArray:
+    """The mean of the values at each point, with a warning if they disagree."""
+    on_axis = real & (points.imag == 0)  # such a point is its own conjugate
+    if len(starts) == len(values) and not on_axis.any():
+        return values
+    means = run_means(values, starts)
+    means.imag[on_axis] = 0
+    floor = _NOISE_FLOOR * np.sqrt(np.mean(np.abs(values).max(axis=(1, 2)) ** 2))
+    if len(clashes := points[disagreeing_runs(values, starts, means, floor)]):
         cause = "; real=True needs conjugate values at conjugate points" if real else ""
-        warn(f"repeated samples disagree, as at {points[gross][0]:.6g}, and were averaged{cause}")
+        warn(f"repeated samples disagree, as at {clashes[0]:.6g}, and were averaged{cause}")
+    return means
 
 
 def _along_curve(points: ComplexArray) -> Array:
@@ -281,12 +281,11 @@ def thin_samples(samples: WeightedSamples, degree: int) -> WeightedSamples:
     if count <= 2 * most:
         return samples
     kept = thinned_indices(samples, np.arange(count), most)
-    starts = np.concatenate([[0], (kept[:-1] + kept[1:]) // 2 + 1])
     return replace(
         samples,
         points=samples.points[kept],
         values=samples.values[kept],
-        weights=np.sqrt(np.add.reduceat(samples.weights**2, starts)),
+        weights=np.sqrt(pooled(samples.weights**2, kept)),
         origin=samples.origin[kept],
     )
 
@@ -296,12 +295,8 @@ def thinned_indices(samples: WeightedSamples, among: Array, most: int) -> Array:
     if len(among) <= most:
         return among
     steps = np.diff(samples.entries[:, among], axis=1) * samples.weights[among[1:]].T
-    # The square root gives a weak resonance a share beside a strong one.
-    change = squared_norms(steps) ** 0.25
-    density = 1 / len(change) + change / (change.sum() or 1)
-    length = np.concatenate([[0], np.cumsum(density)])
-    marks = np.searchsorted(length, np.linspace(0, length[-1], most))
-    return among[np.unique(np.minimum(marks, len(among) - 1))]
+    # The square root of the norm leaves some samples for a weak resonance next to a strong one.
+    return among[thinned_rows(squared_norms(steps) ** 0.25, most)]
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,12 @@ from typing import Any
 import numpy as np
 
 from mor_fit.common import limits
-from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, disagreeing_runs, run_means
 from mor_fit.exceptions import warn
 from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.arguments import below_nyquist, frequency_vector, numeric_array
 
 SAME_FREQUENCY = 1e-14  # relative: two grids that differ by rounding alone
-# Warn if a repeated sample differs from the mean of its repeats by this fraction of that mean.
-# Repeats of a usable measurement agree better.
-_GROSS_DISAGREEMENT = 0.1
 # A mean below this fraction of the peak counts as that large, since it may be mostly noise.
 _NOISE_FLOOR = 1e-2
 # A sample at 0 rad/s this many times larger than all others is an integrator's infinite gain, made
@@ -96,12 +93,9 @@ def _averaged(omega: RealArray, values: ComplexArray, argument: str) -> Samples:
     starts = np.flatnonzero(np.diff(omega, prepend=-np.inf) > SAME_FREQUENCY * omega)
     if len(starts) == len(omega):
         return Samples(omega, values)
-    counts = np.diff(starts, append=len(omega))
-    means = np.add.reduceat(values, starts) / counts[:, None, None]
-    deviations = np.abs(values - np.repeat(means, counts, axis=0)).max(axis=(1, 2))
-    sizes = np.abs(means).max(axis=(1, 2))
-    allowed = _GROSS_DISAGREEMENT * np.maximum(sizes, _NOISE_FLOOR * sizes.max())
-    clashes = omega[starts][np.maximum.reduceat(deviations, starts) > allowed]
+    means = run_means(values, starts)
+    floor = _NOISE_FLOOR * np.abs(means).max()
+    clashes = omega[starts][disagreeing_runs(values, starts, means, floor)]
     if clashes.size:
         warn(
             f"Repeated samples of {argument} disagree grossly at {clashes.size} of its "

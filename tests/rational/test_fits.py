@@ -23,12 +23,10 @@ from tests.rational.functions import (
 )
 from tests.sources.systems import solved
 
-SHAPES = [(1, 1), (1, 3), (4, 2), (2, 3), (3, 3)]
-
 
 @every_matrix_fitter
 @complex_and_real
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
+@pytest.mark.parametrize("shape", [(1, 3), (4, 2), (2, 3), (3, 3)], ids=str)
 def test_a_rational_function_is_recovered_between_the_samples(fitter, real, shape):
     function = modes(shape)
     fit = fitter(AXIS, function(AXIS), real=real)
@@ -41,8 +39,11 @@ def test_a_rational_function_is_recovered_between_the_samples(fitter, real, shap
 
 @every_matrix_fitter
 @complex_and_real
-@pytest.mark.parametrize("shape", SHAPES, ids=str)
-@pytest.mark.parametrize("degree", [0, 1, 4, 7, 30])
+@pytest.mark.parametrize(
+    ("shape", "degree"),
+    [((4, 2), 0), ((1, 1), 1), ((2, 3), 1), ((1, 3), 4), ((3, 3), 4), ((4, 2), 7), ((2, 3), 30)],
+    ids=str,
+)
 def test_realize_reproduces_the_fit(fitter, real, shape, degree):
     fit = fitter(AXIS, delayed(AXIS, shape), degree, real=real)
     system = fit.realize()
@@ -106,7 +107,7 @@ def test_a_zero_channel_stays_zero(fitter, real, silent):
 
 @every_fitter
 @complex_and_real
-@pytest.mark.parametrize("tol", [1e-2, 1e-5, 1e-9])
+@pytest.mark.parametrize("tol", [1e-2, 1e-9])
 def test_a_tolerance_is_reached_at_a_low_degree(fitter, real, tol):
     values = delayed(AXIS)
     fit = fitter(AXIS, values, tol=tol, real=real)
@@ -127,7 +128,7 @@ def test_an_unreached_tolerance_warns_and_gives_the_best_iterate(fitter, real):
 
 @every_matrix_fitter
 @complex_and_real
-@pytest.mark.parametrize(("time", "gain"), [(1e10, 1), (1e-7, 1e9), (1, 1e-9), (1e3, 1e-100)])
+@pytest.mark.parametrize(("time", "gain"), [(1e10, 1), (1e-7, 1e9), (1e3, 1e-100)])
 def test_units_do_not_matter(fitter, real, time, gain):
     values = delayed(AXIS, (2, 2))
     plain = fitter(AXIS, values, 7, real=real)

@@ -2,12 +2,14 @@ import matplotlib.image
 import pytest
 
 from benchmarks_slicot.__main__ import main
+from benchmarks_slicot.paper import experiments
 from tests.benchmarks_slicot.test_commands import run
 
 
 @pytest.fixture(autouse=True)
-def _empty_folder(tmp_path, monkeypatch):
+def _empty_folder_and_one_timed_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(experiments, "_TIMED_RUNS", 1)
 
 
 def test_prints_the_published_figures_beside_ours(capsys):
@@ -21,19 +23,18 @@ def test_prints_the_published_figures_beside_ours(capsys):
     assert matplotlib.image.imread("line.png").std() > 0
 
 
-def test_examples_made_from_formulas_need_no_data(capsys):
-    toy, noisy = run(capsys, "paper toy-symmetric noisy-scalar --seeds 1")
+def test_examples_made_from_formulas_need_no_data_and_the_curves_can_be_skipped(capsys, tmp_path):
+    toy, noisy = run(capsys, "paper toy-symmetric noisy-scalar --seeds 1 --no-plot")
     assert (len(toy), len(noisy)) == (18, 12)
     exact = {(row["method"], row["d"]) for row in toy if float(row["RMSE"]) < 1e-10}
     assert {("block-AAA", "5"), ("VF", "6")} <= exact
     assert ("VF", "5") not in exact
-    assert matplotlib.image.imread("paper.png").std() > 0
-
-
-def test_the_curves_can_be_skipped(capsys, tmp_path):
-    (rows,) = run(capsys, "paper buckling --methods vf --no-plot")
-    assert [row["published"] for row in rows] == ["1.476e-06", "1.162e-11"]
     assert list(tmp_path.iterdir()) == []
+
+
+def test_the_curves_of_several_examples_and_methods_go_to_paper_png(capsys):
+    run(capsys, "paper toy-symmetric noisy-scalar --seeds 1 --methods block-aaa loewner")
+    assert matplotlib.image.imread("paper.png").std() > 0
 
 
 @pytest.mark.parametrize(

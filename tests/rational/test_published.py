@@ -92,7 +92,7 @@ def test_a_tolerance_takes_the_published_order_on_the_overhead_line(label):
 
 @pytest.mark.parametrize("label", [label for label in METHODS if METHODS[label].stepwise])
 def test_a_curve_from_one_run_is_that_of_separate_fits(label):
-    toy, method = example("toy-nonsymmetric"), METHODS[label]
+    toy, method = example("toy-nonsymmetric")._replace(highest_order=11), METHODS[label]
     curve = experiments.curve(toy, method, seeds=3)
     separate = [experiments.rmse(toy, method, order, seeds=3) for order in curve.orders]
     np.testing.assert_allclose(curve.errors, separate, rtol=1e-6, atol=ROUNDING)

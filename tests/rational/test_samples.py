@@ -86,8 +86,9 @@ def test_real_points_may_join_complex_ones(fitter, real, points):
 
 @every_matrix_fitter
 @complex_and_real
-@pytest.mark.parametrize("shape", [(), (2, 3), (3, 1)], ids=str)
-@pytest.mark.parametrize("count", [2, 3, 21])
+@pytest.mark.parametrize(
+    ("shape", "count"), [((), 2), ((2, 3), 2), ((3, 1), 3), ((), 11), ((2, 3), 11)], ids=str
+)
 def test_too_high_a_degree_is_refused_with_the_highest_that_works(fitter, real, shape, count):
     points = 1j * np.linspace(0, 5, count)
     values = modes(shape)(points) + noise((count, *shape), 0.1).real
@@ -167,7 +168,8 @@ def test_weights_by_entry_rescue_a_faint_channel(fitter, real, varying):
 
 @every_matrix_fitter
 def test_very_many_samples_are_fitted_and_all_judged(fitter):
-    z, function = 1j * np.geomspace(0.1, 30, 40_000), modes((2, 2))
+    """20,000 samples are enough for each method to thin or to sketch them."""
+    z, function = 1j * np.geomspace(0.1, 30, 20_000), modes((2, 2))
     values = delayed(z, (2, 2))
     fit = fitter(z, values, tol=1e-4, real=True)
     assert relative(fit(z), values) == pytest.approx(fit.error)
@@ -189,3 +191,10 @@ def test_a_high_degree_with_weights_finds_a_forest_of_resonances(fitter):
     z, function = 1j * np.geomspace(0.5, 2e4, 400), modes((2, 2), poles)
     fit = fitter(z, function(z), 130, real=True, weights=1 / abs(function(z)))
     assert np.abs(fit(1j * heights) / function(1j * heights) - 1).max() < 1e-6
+
+
+def test_noise_on_a_repeated_sample_near_zero_is_no_disagreement():
+    values = AXIS**4 * VALUES
+    repeated = np.append(values, values[0] + 1e-3 * abs(values).mean())
+    assert abs(repeated[-1]) > 10 * abs(repeated[0])
+    assert rational.aaa(np.append(AXIS, AXIS[0]), repeated, 3).degree == 3

@@ -213,7 +213,7 @@ def _measure(
     """The relative RMSE, and each sample's score. A value that is not finite scores highest."""
     squares = np.empty(len(taken))
     scores = squares if score is None else np.empty(len(taken))
-    for block in blocks(len(taken), len(samples.entries), 2**16):
+    for block in blocks(len(taken), len(samples.entries)):
         misfits = samples.entries[:, block] - fitted(block)
         misfits *= samples.weights[block].T
         squares[block] = squared_norms(misfits)

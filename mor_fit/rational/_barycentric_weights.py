@@ -5,7 +5,7 @@ a 1 for each single point, and a 2 for each conjugate pair of a real fit. The tw
 are the real and the imaginary part of its first point's weight.
 """
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,7 +13,6 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.rational._linalg import (
     adjoint,
     as_real,
-    blocks,
     cholesky,
     lapack,
     nearest_null_vectors,
@@ -193,8 +192,7 @@ class UpdatedQR:
         for _ in range(2):
             if n:
                 shares = lapack("potrs", Q.dtype)(self._root, overlap)[0]
-                for part in _parts(Q, new):
-                    new[:, part] -= shares.T @ Q[:, part]
+                new -= shares.T @ Q
                 self._S[:n, n:end] += shares @ mixing
             new[:], L = orthonormalize(new)
             mixing, overlap = L.T @ mixing, _inner(Q, new)
@@ -221,14 +219,6 @@ class UpdatedQR:
         self._root = root
 
 
-def _parts(basis: Array, vectors: Array) -> Iterable[slice]:
-    """BLAS first copies a large factor, which costs more than a product with a few vectors."""
-    return blocks(basis.shape[1], len(basis)) if 1 < len(vectors) < 5 else [slice(None)]
-
-
 def _inner(basis: Array, vectors: Array) -> Array:
     """Qᴴ X, for both held as rows, without copying the conjugate of the long Q."""
-    columns, total = adjoint(vectors), np.zeros((len(basis), len(vectors)), basis.dtype)
-    for part in _parts(basis, vectors):
-        total += basis[:, part] @ columns[part]
-    return total.conj()
+    return (basis @ adjoint(vectors)).conj()

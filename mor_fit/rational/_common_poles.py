@@ -326,6 +326,7 @@ def _least_squares(
 ) -> Array:
     """Each function's coefficients in the basis `rows`, from a block of samples at a time."""
     factors, projections = [], []
+    # Blocks of 8 MB bound the memory. Each is tall enough for its triangle to be much smaller.
     for block in blocks(len(weights), len(rows), max(2**19, 16 * len(rows) ** 2)):
         Q, L = orthonormalize_basis(as_real(rows[:, block] * weights[block], real))
         factors.append(L)

@@ -341,7 +341,7 @@ def stopping_rule(
 
 
 def highest_degree(name: str, points: ComplexArray, shape: tuple[int, int], real: bool) -> int:
-    """The highest degree that the fitter called `name` accepts for (p, m) values at `points`.
+    """The highest degree that the method called `name` accepts for (p, m) values at `points`.
 
     At that degree there are as many unknowns as data. Leave out points of zero weight.
     """

@@ -235,7 +235,8 @@ def _loewner_matrix(left: _Side, right: _Side, real: bool) -> Array:
     rows = np.vstack([left.values, -left.directions])
     columns = np.vstack([right.directions, right.values]).T
     transpose = np.empty((len(columns), 2 if real else 1, rows.shape[1]), complex)
-    for block in blocks(len(columns), rows.shape[1], 2**14):
+    # Each block makes about eight temporary arrays, which should all stay in the cache.
+    for block in blocks(len(columns), 8 * rows.shape[1]):
         y, data = right.points[block, None], columns[block]
         direct = data @ rows / (y - left.points)
         if real:

@@ -59,6 +59,9 @@ _INDEPENDENT_FRACTIONS = 1e-4
 # The normal equations replace QR only if their eigenvalues are above this, about 500 ε, which
 # leaves two or three digits of the smallest.
 _LEAST_EIGENVALUE = 1e-13
+# At rounding level, a trial with fewer poles gets this many iterations. If they are enough poles,
+# one iteration finds them in exact arithmetic.
+_EXACT_FIT_ITERATIONS = 3
 # The most numbers (256 MB) kept in orthonormal bases, when each entry has weights of its own.
 _CACHED_ENTRIES = 2**24
 
@@ -80,7 +83,7 @@ class PoleRelocation:
     relocate: Callable[["SearchSpace"], ComplexArray]
     iterations: int
     stagnation: float
-    place: Callable[[ComplexArray], ComplexArray] = np.asarray  # moves poles to where allowed
+    place: Callable[[ComplexArray], ComplexArray] = np.asarray  # applies constraints to poles
     errors: list[float] = field(default_factory=list)
 
     def fit(self, poles: ComplexArray | None, *, lower: bool, symmetric: bool) -> CommonPoles:
@@ -186,9 +189,8 @@ class PoleRelocation:
         missed = -1
         degree = self._numerical_degree(best, target)
         while missed < degree < len(best.poles):
-            trial = self._iterate(
-                _dominant_poles(self._thinned, best.poles, degree), most=3 if exact else None
-            )
+            poles = _dominant_poles(self._thinned, best.poles, degree)
+            trial = self._iterate(poles, most=_EXACT_FIT_ITERATIONS if exact else None)
             if trial.error <= target:
                 best = trial
             else:
@@ -207,6 +209,7 @@ class PoleRelocation:
         space = self._space(best.poles)
         multipliers = as_complex(space.orthonormal[0], space.real)
         s = np.linalg.svd(space.misfit(multipliers), compute_uv=False)
+        # The factor 10 makes the estimate err low. `_lower` raises it again if it misses.
         level = 10 * target * self._thinned.norm / np.sqrt(len(self._thinned.points))
         return min(int(np.count_nonzero(s > level)), max(len(best.poles) - bool(self.stop.tol), 0))
 
@@ -235,7 +238,8 @@ def _dominant_poles(samples: WeightedSamples, poles: ComplexArray, count: int) -
     for k in np.flatnonzero(np.isfinite(candidates)):
         distances = np.abs(samples.points - candidates[k])
         strength[k] = distances.min()
-    # A residue is the mean of (z − a) R(z) round a small circle.
+    # A residue is the mean of (z − a) R(z) round a circle, here far smaller than the distance
+    # from a to the nearest sample.
     circle = 1e-3 * np.array([1, 1j, -1, -1j])
     values = fit(np.where(strength > 0, candidates, 0)[:, None] + strength[:, None] * circle)
     with np.errstate(all="ignore"):

@@ -99,7 +99,7 @@ def prepare_samples(
     *,
     weights_by_entry: bool = False,
 ) -> WeightedSamples:
-    """Check a fitter's samples, drop the unusable, fold conjugates, average repeats and sort."""
+    """Check a method's samples, drop the unusable, fold conjugates, average repeats and sort."""
     points, values = _check_samples(points, values)
     weights = _check_weights(weights, values.shape, weights_by_entry)
     scalar = values.ndim == 1
@@ -351,6 +351,7 @@ def compress_entries(samples: WeightedSamples, degree: int) -> tuple[list[EntryG
     by_sample, by_entry = factors
     functions = as_real(samples.entries * by_entry[:, None], samples.real)
     weighted = as_real(samples.entries * samples.weights.T, samples.real)
+    # A few more functions cost little at a low degree, so a 4 × 4 matrix always keeps all 16.
     rank = max(degree + 1 + _SPARE_FUNCTIONS, 16)
     # Few entries have the left singular vectors of their small triangular factor.
     U, s, _ = leading_svd(

@@ -15,7 +15,7 @@ if _typing.TYPE_CHECKING:
     from mor_fit.files import read_model, read_response
     from mor_fit.loop import check_loop, design_loop
     from mor_fit.plots import bode_plot
-    from mor_fit.reduction import reduce
+    from mor_fit.reduction import reduce, reduce_orders
     from mor_fit.result import Reduction, load
     from mor_fit.sources.descriptor import Descriptor
     from mor_fit.sources.response import frequency_response
@@ -35,6 +35,7 @@ __all__ = [
     "read_model",
     "read_response",
     "reduce",
+    "reduce_orders",
 ]
 
 # Each name is imported when it is first used, so that importing the package costs nothing.
@@ -52,6 +53,7 @@ _HOMES = {
     "read_model": "mor_fit.files",
     "read_response": "mor_fit.files",
     "reduce": "mor_fit.reduction",
+    "reduce_orders": "mor_fit.reduction",
 }
 
 _old_paths.register()

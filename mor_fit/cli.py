@@ -10,7 +10,7 @@ import sys
 import time
 import warnings
 from argparse import Namespace
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -31,12 +31,12 @@ from mor_fit.files import (
     read_source,
     replacing,
 )
-from mor_fit.reduction import reduce
+from mor_fit.reduction import reduce, reduce_orders
 from mor_fit.result import Reduction
 from mor_fit.sources.descriptor import Descriptor
 
 _READER_FLAGS = ("units", "columns", "select", "decimal")
-_FIT_FLAGS = ("order", "tol", "refine", "norm", "stable", "match_dc", "feedthrough")
+_FIT_FLAGS = ("tol", "refine", "norm", "stable", "match_dc", "feedthrough")
 _SAMPLING_FLAGS = ("band", "omega", "rng", "progress")
 _NAMED_WEIGHTS = (None, "channels", "relative")
 _DOTS_PER_INCH = 150
@@ -55,7 +55,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with _warnings_on_stderr() as said:
             _check_destinations(flags)
-            figures, text = (_reduce if flags.command == "reduce" else _compare)(flags)
+            figures, text = _run(flags)
         record = _finite({"file": flags.file, **figures, "warnings": said})
         with _writing("standard output"):
             _write(json.dumps(record, indent=2) if flags.json else text, sys.stdout)
@@ -71,19 +71,57 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _run(flags: Namespace) -> tuple[dict[str, Any], str]:
+    """Do the work, and return its figures and its text."""
+    if flags.command == "compare":
+        return _compare(flags)
+    return _reduce_orders(flags) if flags.orders else _reduce(flags)
+
+
 def _reduce(flags: Namespace) -> tuple[dict[str, Any], str]:
     source = _source(flags)
     with _fit_options(flags) as options:
-        result = reduce(source, method=flags.method, **options)
-    figures = result._summary() | {"poles": summary.dominant_poles(result.system)}
-    with ExitStack() as pending:  # the plot takes its place only once the model is saved too
+        result = reduce(source, flags.order, method=flags.method, **options)
+    _write_files(flags, [result], lambda: result.response)
+    figures = _figures(result)
+    return figures, f"{result!r}\n{summary.poles_as_text(figures['poles'], hertz=flags.hz)}".strip()
+
+
+def _reduce_orders(flags: Namespace) -> tuple[dict[str, Any], str]:
+    source = _source(flags)
+    with _fit_options(flags) as options:
+        results = reduce_orders(source, flags.orders, method=flags.method, **options)
+    named = {f"order {order}": result for order, result in results.items()}
+    _write_files(
+        flags, list(results.values()), lambda: compare(source, named, flags.omega, band=flags.band)
+    )
+    return {"orders": [_figures(result) for result in results.values()]}, repr(results)
+
+
+def _figures(result: Reduction) -> dict[str, Any]:
+    return result._summary() | {"poles": summary.dominant_poles(result.system)}
+
+
+def _write_files(
+    flags: Namespace, results: list[Reduction], response: Callable[[], xr.Dataset]
+) -> None:
+    with ExitStack() as pending:  # the plot takes its place only once the models are saved too
         if flags.plot:
             pending.enter_context(_writing(flags.plot))
-            _plot(result.response, flags, pending.enter_context(replacing(as_path(flags.plot))))
-        if flags.output:
-            with _writing(flags.output):
-                result.save(flags.output)
-    return figures, f"{result!r}\n{summary.poles_as_text(figures['poles'], hertz=flags.hz)}".strip()
+            _plot(response(), flags, pending.enter_context(replacing(as_path(flags.plot))))
+        for name, result in zip(_output_names(flags), results, strict=False):
+            with _writing(name):
+                result.save(name)
+
+
+def _output_names(flags: Namespace) -> list[str]:
+    """Where the models go: nowhere, to --output, or beside it with each order in the name."""
+    if getattr(flags, "output", None) is None:
+        return []
+    stem, suffix = os.path.splitext(flags.output)
+    return [f"{stem}_{order}{suffix}" for order in sorted(set(flags.orders or ()))] or [
+        flags.output
+    ]
 
 
 def _compare(flags: Namespace) -> tuple[dict[str, Any], str]:
@@ -95,7 +133,7 @@ def _compare(flags: Namespace) -> tuple[dict[str, Any], str]:
             started = time.perf_counter()
             try:
                 with _warnings_named(method):
-                    results[method] = reduce(source, method=method, **options)
+                    results[method] = reduce(source, flags.order, method=method, **options)
             except ValueError as error:  # the samples may support another method at this order
                 rows.append({"method": method, "failure": _explained(error)})
             else:
@@ -114,9 +152,8 @@ def _check_destinations(flags: Namespace) -> None:
     weight = None if flags.weight in _NAMED_WEIGHTS else flags.weight
     named = [as_path(name) for name in (flags.file, flags.loop, weight) if name is not None]
     inputs = [file for path in named for file in (path, *companions(path))]
-    for flag in "output", "plot":
-        if (name := getattr(flags, flag, None)) is None:
-            continue
+    plots = [] if flags.plot is None else [("plot", flags.plot)]
+    for flag, name in [("output", name) for name in _output_names(flags)] + plots:
         path = as_path(name)
         if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
             raise ValueError(f"--{flag} {name} would overwrite an input. Choose another name.")

@@ -18,6 +18,7 @@ _EXAMPLES = {
   mor-fit reduce bare.txt --columns Hz,dB,deg --band 10Hz 20kHz --weight relative
   mor-fit reduce filter.s2p --keep-outputs b2 --keep-inputs a1 --tol 1e-4
   mor-fit reduce plant.mat --order 12 --match-dc --output small.mat
+  mor-fit reduce plant.mat --orders 4 8 12 --plot orders.png
 """,
     "compare": """\
   mor-fit compare sweep.csv --order 6 --plot methods.png
@@ -78,7 +79,16 @@ def _version() -> str:
 
 def _add_fitting(group: Any, command: str) -> None:
     add = group.add_argument
-    add("--order", type=int, metavar="N", help="the number of states; with --tol, the most")
+    size = group.add_mutually_exclusive_group().add_argument
+    size("--order", type=int, metavar="N", help="the number of states; with --tol, the most")
+    if command == "reduce":
+        size(
+            "--orders",
+            type=int,
+            nargs="+",
+            metavar="N",
+            help="a model of each order, from one fit; -o m.nc writes m_4.nc and so on",
+        )
     add("--tol", type=float, metavar="T", help="the relative error to reach (1e-3, or the noise)")
     names = ["auto", *METHODS]
     if command == "reduce":

@@ -24,7 +24,7 @@ _BERTH = 1e-3  # kept from a pole on the axis, relative to its frequency
 
 def compare(
     reference: Any,
-    models: Mapping[str, Any],
+    models: Mapping[Any, Any],
     omega: ArrayLike | None = None,
     *,
     band: tuple[float, float] | None = None,
@@ -37,7 +37,8 @@ def compare(
     reference : StateSpace, TransferFunction, Descriptor, callable or samples
         A callable needs `band` or `omega`.
     models : dict
-        Maps names to systems or Reductions, of the reference's shape and timebase.
+        Maps names to systems or Reductions, of the reference's shape and timebase. The result of
+        `reduce_orders` will do.
     omega : array_like, optional
         The frequencies in rad/s: always points, never limits. By default those of fixed samples,
         or else a grid that resolves every resonance of the reference and of the models.

@@ -60,3 +60,18 @@ def muted() -> Iterator[list[str]]:
         yield messages
     finally:
         _collected.reset(token)
+
+
+@contextlib.contextmanager
+def explaining_breakdown() -> Iterator[None]:
+    """Turn a failure inside a linear-algebra library into an error that says what to do."""
+    import numpy as np  # here, so that importing the package stays light
+
+    try:
+        yield
+    except (np.linalg.LinAlgError, ArithmeticError) as error:
+        raise ValueError(
+            f"The computation broke down ({error}). The numbers of the source most likely span "
+            "more than floating point can hold. Rescale time, the inputs and the outputs so that "
+            "frequencies and gains are nearer to 1, or narrow the band."
+        ) from error

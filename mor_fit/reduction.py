@@ -1,8 +1,11 @@
-"""`reduce`: source → samples → close fit → small model → `Reduction`."""
+"""`reduce` and `reduce_orders`: the whole pipeline. `Reducer` holds its steps in their order.
 
-import os
-from collections.abc import Callable
+source ──▶ samples ──▶ high-order fit ──▶ truncate ──▶ optimise ──▶ verify ──▶ report
+"""
+
+from collections.abc import Callable, Hashable, Iterable
 from concurrent.futures import Executor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +13,88 @@ from numpy.typing import ArrayLike
 
 from mor_fit.common.progress import Progress
 from mor_fit.common.threads import one_blas_thread
-from mor_fit.exceptions import warn
-from mor_fit.files import read_source
-from mor_fit.pipeline import posing, report
-from mor_fit.pipeline.options import check_options
-from mor_fit.pipeline.search import Search
-from mor_fit.result import Reduction
-from mor_fit.sources.conversion import as_source
+from mor_fit.exceptions import explaining_breakdown, muted, warn
+from mor_fit.lti.state_space import Realization
+from mor_fit.pipeline.alternatives import best_candidate
+from mor_fit.pipeline.arguments import check_order, check_orders, pose
+from mor_fit.pipeline.fit import HighOrderFit
+from mor_fit.pipeline.optimization import Candidate, finish, method_alone, optimize
+from mor_fit.pipeline.order import choose_order
+from mor_fit.pipeline.problem import Problem
+from mor_fit.pipeline.report import report
+from mor_fit.pipeline.sampler import Sampler, sampler_for
+from mor_fit.pipeline.verification import Verified, no_worse_than, verify
+from mor_fit.result import Reduction, Reductions
+
+# If new evaluations contradict the earlier ones, the source is sampled this much more closely.
+_TIGHTENINGS = (0.1, 0.01)
+
+
+class Reducer:
+    """Models of rising orders, up to `highest`, from one set of samples and one high-order fit."""
+
+    def __init__(self, problem: Problem, highest: int | None, bar: Progress) -> None:
+        self._problem, self._highest, self._bar = problem, highest, bar
+        self._last: Verified | None = None
+        self._start_over(tighten=1.0)
+
+    def reduce(self, order: int | None) -> Reduction:
+        problem = self._problem.at_order(order)
+        starts = [] if self._last is None else [self._last.candidate.system]
+        with one_blas_thread(), explaining_breakdown():
+            for tighten in (*_TIGHTENINGS, None):
+                # `best_candidate` calls `solve`, on this problem and on any rival variations.
+                candidate = best_candidate(problem, self, starts)
+                sampler = self.sampler(candidate.problem)
+                verified = verify(candidate, sampler, thorough=order == self._highest)  # 6. verify
+                if verified.confirmed or tighten is None:
+                    break
+                self._start_over(tighten)
+            self._last = no_worse_than(self._last, verified)
+            return report(self._last, order)  # 7. report
+
+    def solve(self, problem: Problem, starts: list[Realization]) -> Candidate:
+        """An optimised model. `starts` are further ones to optimise from."""
+        sampler = self.sampler(problem)  # 2. samples
+        fit = self.fit(problem)  # 3. high-order fit
+
+        def model(states: int, aim: float | None) -> Candidate:
+            if not problem.refine:
+                return method_alone(states, fit, sampler)
+            truncations = fit.truncate(states, starts)  # 4. truncate
+            return optimize(truncations, fit, sampler, aim)  # 5. optimise
+
+        # Steps 4 and 5 run once for a given order, and at several orders for a tolerance.
+        candidate, allowed_error = choose_order(fit, sampler, model)
+        return finish(candidate, fit, sampler, allowed_error)
+
+    def sampler(self, problem: Problem) -> Sampler:
+        """The source, sampled closely enough for the highest order."""
+        key = problem.sampling_key
+        if key not in self._samplers:
+            self._samplers[key] = sampler_for(replace(problem, order=self._highest), self._tighten)
+        return replace(self._samplers[key], problem=problem)
+
+    def fit(self, problem: Problem) -> HighOrderFit:
+        """The samples, fitted closely enough for the highest order and for this one."""
+        key, highest = problem.fitting_key, replace(problem, order=self._highest)
+        if key not in self._fits:
+            poles = self._poles.setdefault(problem.sampling_key, {})
+            objective = self.sampler(problem).objective()
+            self._fits[key] = HighOrderFit(
+                objective, problem.methods, highest.most_states, poles, self._bar
+            )
+            if self._highest is not None and problem.needs_high_order_fit:
+                self._fits[key].extend(highest.most_states, highest.tolerance)
+        if problem.needs_high_order_fit:
+            self._fits[key].extend(problem.most_states, problem.tolerance)
+        return self._fits[key]
+
+    def _start_over(self, tighten: float) -> None:
+        self._tighten = tighten
+        self._samplers: dict[Hashable, Sampler] = {}
+        self._poles: dict[Hashable, Any] = {}
+        self._fits: dict[Hashable, HighOrderFit] = {}
 
 
 def reduce(
@@ -48,7 +126,7 @@ def reduce(
         returns a scalar or a (p, m) array; it needs `band` or `omega`.
     order : int, optional
         The number of states. There are fewer only where fewer reproduce the source to rounding.
-        With `tol`, a cap.
+        With `tol`, a cap. A dense model that has no more states than this is returned as it is.
     tol : float, optional
         The relative error to reach with the fewest states. With neither `order` nor `tol`, 1e-3,
         or the noise level of samples that are noisier than that.
@@ -56,7 +134,7 @@ def reduce(
         "auto", "loewner", "vf", "rkfit", "block_aaa", "set_valued_aaa", "surrogate_aaa", or a
         function with the signature of those in `mor_fit.rational`.
     refine : bool
-        True fits more closely than needed, cuts to `order` and optimises. False gives the method
+        True makes a high-order fit, truncates it to `order` and optimises. False gives the method
         alone, balanced down if its fit has more states.
     norm : {"hinf", "h2", "rms"}, optional
         What to make small. By default "rms" for fixed samples, else "hinf".
@@ -75,8 +153,7 @@ def reduce(
         Make the DC gain exactly the source's.
     feedthrough : "free", float or array, optional
         By default the source's own D. Where that is unknown, zero if the response is falling at
-        the top of the band, else free. A discrete source also gets a free D if it fits far worse
-        without one.
+        the top of the band and the samples do not show one, else free.
     omega : array_like, optional
         Sample at exactly these frequencies, in rad/s, which makes the source fixed samples.
     band : (float, float), optional
@@ -99,53 +176,91 @@ def reduce(
     FitWarning
         If a tolerance is missed, stability costs much, or the samples are too sparse.
 
+    See Also
+    --------
+    reduce_orders : Several orders for little more than the cost of one.
+
     Examples
     --------
     >>> import benchmarks_slicot, mor_fit
     >>> mor_fit.reduce(benchmarks_slicot.load("fom"), 12).order
     12
     """
-    options = check_options(order, tol, method, refine, norm, stable, match_dc, rng)
-    if isinstance(source, str | os.PathLike):
-        source = read_source(source, dt=dt)
-
+    order = None if order is None else check_order(order)
     with Progress(progress) as bar:
-        source = as_source(source, dt=dt, executor=executor, progress=bar).for_reduction()
-        problem, samples = posing.pose(
+        problem = pose(  # 1. source
             source,
-            options,
+            bar,
+            tol=tol,
+            method=method,
+            refine=refine,
+            norm=norm,
+            stable=stable,
             weight=weight,
             loop=loop,
+            match_dc=match_dc,
             feedthrough=feedthrough,
             omega=omega,
             band=band,
+            dt=dt,
+            executor=executor,
+            rng=rng,
         )
-        goal = posing.set_goal(problem, samples, options)
-        with one_blas_thread():
-            outcome = Search(samples, goal, options, bar).run(problem)
-
-    record = {
-        "order": options.order,
-        "tol": options.tol,
-        "method": "auto" if len(options.methods) > 1 else options.methods[0].name,
-        "refine": options.refine,
-        "norm": problem.norm,
-        "stable": options.stable,
-        "weight": _describe(weight),
-        "loop": _describe(loop),
-        "match_dc": options.match_dc,
-        "feedthrough": np.asarray(feedthrough).tolist(),
-        "band": None if band is None else list(problem.band),
-        "rng": int(rng) if isinstance(rng, int | np.integer) else _describe(rng),
-    }
-    result = report.assemble(
-        outcome.problem, goal, outcome.solution, outcome.judged, samples, record
-    )
-    for caveat in outcome.caveats:
-        warn(caveat)
-    report.warn_of_doubts(result, problem, goal, outcome.solution, fixed=samples is not None)
-    return result
+        return Reducer(problem, order, bar).reduce(order)
 
 
-def _describe(argument: Any) -> str | None:
-    return argument if argument is None or isinstance(argument, str) else type(argument).__name__
+def reduce_orders(source: Any, orders: Iterable[int], **options: Any) -> Reductions:
+    """Reduce a source to several orders, from one set of samples and one high-order fit.
+
+    The error never rises with the order. A costly source is evaluated little more often than for
+    the highest order alone.
+
+    Parameters
+    ----------
+    source : StateSpace, TransferFunction, Descriptor, callable, samples or path
+        As for `reduce`.
+    orders : iterable of int
+        The numbers of states, in any order.
+    **options
+        The keywords of `reduce`.
+
+    Returns
+    -------
+    Reductions
+        A read-only mapping from each order to its `Reduction`.
+
+    Warns
+    -----
+    FitWarning
+        As `reduce` does, naming the order.
+
+    Examples
+    --------
+    >>> import benchmarks_slicot, mor_fit
+    >>> models = mor_fit.reduce_orders(benchmarks_slicot.load("fom"), [8, 10, 12])
+    >>> models[12].error < models[10].error < models[8].error
+    True
+    """
+    rising = [check_order(order) for order in check_orders(orders)]
+    options = with_defaults(options, "reduce_orders")
+    results = {}
+    with Progress(options.pop("progress")) as bar:
+        problem = pose(source, bar, **options)
+        for order in rising:  # refuse an order that cannot be had before any work
+            problem.at_order(order)
+        reducer = Reducer(problem, rising[-1], bar)
+        for order in rising:
+            with muted() as messages:
+                results[order] = reducer.reduce(order)
+            for message in messages:
+                warn(f"At order {order}: {message}")
+    return Reductions(results)
+
+
+def with_defaults(options: dict[str, Any], function: str, *own: str) -> dict[str, Any]:
+    """All the keywords of `reduce`, from those given to a `function` that also has its `own`."""
+    defaults = dict(reduce.__kwdefaults__ or {})
+    for name in options.keys() - defaults.keys():
+        known = ", ".join(["orders", *own, *defaults])
+        raise TypeError(f"{function} has no option {name!r}. It takes {known}.")
+    return defaults | options

@@ -1,6 +1,7 @@
 """What `reduce` returns, and reading it back from a file."""
 
 import os
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -33,8 +34,8 @@ class Reduction:
     error : float
         `absolute_error` over ‖W G‖.
     hankel_values : numpy.ndarray
-        Hankel singular values of the close fit: what each further state would buy. Each pole
-        that is kept exactly has an infinite one, so that entry `order` is always the next state's.
+        Hankel singular values of the high-order fit: what each further state would buy. Each
+        pole that is kept exactly has an infinite one, so entry `order` is the next state's.
     evaluations : int
         At how many frequencies the source was evaluated.
     options : dict
@@ -112,6 +113,43 @@ class Reduction:
         matrices, keywords = state["system"]
         system = control.StateSpace(*matrices, **keywords, remove_useless_states=False)
         self.__dict__.update(state, system=system)
+
+
+class Reductions(Mapping[int, Reduction]):
+    """The models of `reduce_orders`: a read-only mapping from each order, rising, to its result.
+
+    It prints as a table, can be pickled, and can be given to `compare` as its `models`.
+    """
+
+    def __init__(self, results: Mapping[int, Reduction]) -> None:
+        self._results = dict(sorted(results.items()))
+
+    def __getitem__(self, order: int) -> Reduction:
+        return self._results[order]
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def plot(self, *, ax: Any = None) -> control.ControlPlot:
+        """Draw the error against the order, beside the Hankel values, on the axes `ax` if given."""
+        from mor_fit.plots import orders_plot
+
+        highest = self[max(self)]
+        errors = {result.order: result.absolute_error for result in self.values()}
+        label = f"{summary.norm_name(highest._summary())} error"
+        return orders_plot(errors, label, highest.hankel_values, ax=ax)
+
+    def __repr__(self) -> str:
+        return summary.table_as_text(self._table())
+
+    def _repr_html_(self) -> str:
+        return summary.table_as_html(self._table())
+
+    def _table(self) -> list[list[str]]:
+        return summary.orders_table({order: result._summary() for order, result in self.items()})
 
 
 def load(path: str | os.PathLike[str]) -> Reduction:

@@ -79,7 +79,7 @@ def poles_as_text(poles: list[dict[str, float]], *, hertz: bool) -> str:
 
 def methods_as_text(summaries: list[dict[str, Any]]) -> str:
     """One row for each method's summary with its `seconds`, or for its `failure`."""
-    norm = _norm(next(summary for summary in summaries if "failure" not in summary))
+    norm = norm_name(next(summary for summary in summaries if "failure" not in summary))
     layout = "{:<16}{:>6}{:>22}{:>15}{:>8}{:>9}"
     rows = [
         layout.format("method", "states", f"{norm} error", "worst channel", "stable", "seconds")
@@ -92,6 +92,32 @@ def methods_as_text(summaries: list[dict[str, Any]]) -> str:
         stable, seconds = "yes" if summary["stable"] else "no", f"{summary['seconds']:.2f}"
         rows.append(layout.format(summary["method"], summary["order"], *errors, stable, seconds))
     return "\n".join(rows)
+
+
+def orders_table(summaries: dict[int, dict[str, Any]]) -> list[list[str]]:
+    """A heading, and a row of cells for the summary at each order."""
+    norm = norm_name(next(iter(summaries.values())))
+    table = [["order", "states", f"{norm} error", "absolute", "worst channel", "stable"]]
+    for order, summary in summaries.items():
+        errors = summary["error"], summary["absolute_error"], summary["worst_channel"]["error"]
+        cells = [f"{error:.2e}" for error in errors]
+        table.append(
+            [str(order), str(summary["order"]), *cells, "yes" if summary["stable"] else "no"]
+        )
+    return table
+
+
+def table_as_text(table: list[list[str]]) -> str:
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in table)
+
+
+def table_as_html(table: list[list[str]]) -> str:
+    head, *rows = (
+        "<tr>" + "".join(f"<{tag}>{_escaped(cell)}</{tag}>" for cell in row) + "</tr>"
+        for tag, row in zip(["th"] + ["td"] * (len(table) - 1), table, strict=True)
+    )
+    return f"<table><thead>{head}</thead><tbody>{''.join(rows)}</tbody></table>"
 
 
 def printable(text: str) -> str:
@@ -116,12 +142,12 @@ def _heading(summary: dict[str, Any]) -> str:
     return "Reduction: " + ", ".join(parts)
 
 
-def _norm(summary: dict[str, Any]) -> str:
+def norm_name(summary: dict[str, Any]) -> str:
     return ("weighted " if summary["weighted"] else "") + _NORMS[summary["norm"]]
 
 
 def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    norm, worst = _norm(summary), summary["worst_channel"]
+    norm, worst = norm_name(summary), summary["worst_channel"]
     percent = 100 * worst["error"]
     share = f"{percent:,.0f}%" if 100 <= percent < 1e7 else f"{percent:.3g}%"
     return [

@@ -92,6 +92,15 @@ def test_warnings_go_to_standard_error(run):
     assert json.loads(out)["warnings"][0] in err
 
 
+def test_several_orders(run):
+    out, _ = run("reduce sweep.csv --orders 3 1 2 --output model.nc --plot orders.png --json")
+    records = json.loads(out)["orders"]
+    assert [record["order"] for record in records] == [1, 2, 3]
+    assert [load(f"model_{n}.nc").error for n in (1, 2, 3)] == [row["error"] for row in records]
+    assert records[-1]["error"] < 1e-6
+    assert Path("orders.png").exists()
+
+
 def test_compare(run):
     out, _ = run("compare sweep.csv --order 3 --plot methods.png")
     table = [line.split() for line in out.splitlines()[1:]]

@@ -1,14 +1,12 @@
 """`design_loop`: reduce, design and check at rising orders."""
 
-import inspect
-import numbers
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
 import control
-import numpy as np
 
+from mor_fit.common.limits import MAX_ORDER
 from mor_fit.common.progress import Progress
 from mor_fit.exceptions import DesignError, OrderError, muted, warn
 from mor_fit.loop.check import CheckOptions, check_systems
@@ -21,7 +19,9 @@ from mor_fit.loop.systems import (
     describe_hidden_modes,
 )
 from mor_fit.loop.verdict import LoopCheck
-from mor_fit.reduction import reduce
+from mor_fit.pipeline.arguments import check_order, check_orders, pose
+from mor_fit.pipeline.problem import Problem
+from mor_fit.reduction import Reducer, with_defaults
 from mor_fit.result import Reduction
 from mor_fit.sources.conversion import as_source, check_shape, system_of
 
@@ -95,7 +95,7 @@ def design_loop(
 ) -> LoopDesign:
     """Design a controller on ever larger reduced models, until one is certified for the plant.
 
-    The plant's samples are shared by all orders: no frequency is evaluated twice. Of mor-fit's
+    As in `reduce_orders`, the orders share the plant's samples and its fit. Of mor-fit's
     warnings, only those of the order that is returned are issued.
 
     Parameters
@@ -132,14 +132,14 @@ def design_loop(
             "design must be a function that takes a reduced system and returns a controller, not "
             f"{type(design).__name__}. To check a controller that you have, use check_loop."
         )
-    rising = _checked_orders(orders)
+    rising = check_orders(orders)
     unstable = options.pop("unstable_poles", None)
     check_unstable_poles(unstable)
-    _check_keywords(options)
-    where = {name: options.pop(name, None) for name in ("dt", "executor")}
+    options = with_defaults(options, "design_loop", "unstable_poles")
+    where = {name: options[name] for name in ("dt", "executor")}
     source = as_source(system_of(plant), argument="plant", **where)
-    omega = None if source.kind == "samples" else options.get("omega")
-    band = options.get("band") if source.kind == "callable" and omega is None else None
+    omega = None if source.kind == "samples" else options["omega"]
+    band = options["band"] if source.kind == "callable" and omega is None else None
     full, check_options = System(system_of(plant), source), CheckOptions(omega, band, unstable)
     if source.kind == "dense" and (modes := describe_hidden_modes(full)):
         raise DesignError(
@@ -148,14 +148,17 @@ def design_loop(
             "with the angle of a free-running rotor."
         )
     attempts: list[Attempt] = []
-    for order in rising:
-        with muted() as messages:
-            last = _attempt(full, design, order, options, check_options)
-        attempts.append(last)
-        if last.reduction is not None and last.check is not None and last.check.certified:
-            for message in messages:
-                warn(message)
-            return LoopDesign(last.controller, last.reduction, last.check, tuple(attempts))
+    with Progress(options.pop("progress")) as bar:
+        with muted() as about_plant:
+            problem = pose(source, bar, **options)
+        for order, reducer in _reducers(problem, rising, bar):
+            with muted() as about_order:
+                last = _attempt(full, design, order, reducer, check_options)
+            attempts.append(last)
+            if last.reduction is not None and last.check is not None and last.check.certified:
+                for message in about_plant + about_order:
+                    warn(message)
+                return LoopDesign(last.controller, last.reduction, last.check, tuple(attempts))
     lines = "".join(f"\n  {attempt!r}" for attempt in attempts)
     raise DesignError(
         f"No order gave a certified design. Try higher orders, or a more robust design.{lines}",
@@ -163,44 +166,31 @@ def design_loop(
     ) from attempts[-1].error
 
 
-def _checked_orders(orders: Any) -> list[int]:
-    cure = "Give numbers of states, such as orders=range(4, 21, 2)."
-    if isinstance(orders, numbers.Integral):
-        orders = [orders]
-    if not np.iterable(orders):
-        raise TypeError(f"orders must be a list of whole numbers, not {orders!r}. {cure}")
-    orders = list(orders)
-    if not orders:
-        raise ValueError(f"orders is empty. {cure}")
-    for order in orders:
-        if isinstance(order, bool) or not isinstance(order, numbers.Real):
-            raise TypeError(f"orders must hold whole numbers, not {order!r}. {cure}")
-        if order < 0 or not float(order).is_integer():
-            raise ValueError(f"orders must hold whole numbers, 0 or more, not {order}. {cure}")
-    return sorted({int(order) for order in orders})
+def _reducers(problem: Problem, rising: list[int], bar: Progress) -> Iterator[tuple[int, Reducer]]:
+    """Each order with its reducer, as in `reduce_orders`.
 
-
-def _check_keywords(options: dict[str, Any]) -> None:
-    known = list(inspect.signature(reduce).parameters)[2:]
-    for name in options:
-        if name not in known:
-            raise TypeError(
-                f"design_loop has no option {name!r}. It takes orders, unstable_poles, "
-                f"{', '.join(known)}."
-            )
+    A low order may well be certified, so each fit serves only the orders up to twice the next one.
+    """
+    while rising:
+        group = [
+            order for order in rising if order <= max(rising[0], min(2 * rising[0], MAX_ORDER))
+        ]
+        reducer = Reducer(problem, max(group[-1], problem.parts.kept_states), bar)
+        yield from ((order, reducer) for order in group)
+        rising = rising[len(group) :]
 
 
 def _attempt(
     plant: System,
     design: Callable[[control.StateSpace], Any],
     order: int,
-    options: dict[str, Any],
+    reducer: Reducer,
     check_options: CheckOptions,
 ) -> Attempt:
     """Reduce, design and check at one order."""
     source = plant.source
     try:
-        reduction = reduce(source, order, **options)
+        reduction = reducer.reduce(check_order(order))
     except OrderError as error:
         return Attempt(order, error=ValueError(*error.args))  # OrderError is private
     attempt = Attempt(order, reduction)
@@ -212,7 +202,4 @@ def _attempt(
         derivative_output(model.matrices, controller.polynomial)  # refuses an improper loop gain
     except Exception as error:  # the user's design may fail in any way
         return replace(attempt, error=error)
-    with Progress(options.get("progress")) as bar:
-        source.progress = bar
-        check = check_systems(plant, model, controller, check_options)
-    return replace(attempt, check=check)
+    return replace(attempt, check=check_systems(plant, model, controller, check_options))

@@ -11,7 +11,7 @@ import numpy as np
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.feedback import ROUNDING, Poles, clearance, poles_of
 from mor_fit.lti.state_space import Realization
-from mor_fit.pipeline.plant import list_poles
+from mor_fit.pipeline.problem import list_poles
 from mor_fit.result import Reduction
 from mor_fit.sources.conversion import Source, as_counterpart, system_of
 from mor_fit.sources.descriptor import Descriptor, checked_matrices

@@ -16,7 +16,7 @@ from mor_fit.loop.nu_gap import Comparison, ReducedLoop, chordal_distance, margi
 from mor_fit.loop.systems import System
 from mor_fit.lti import peaks
 from mor_fit.lti.timebase import Timebase
-from mor_fit.pipeline.plant import list_poles
+from mor_fit.pipeline.problem import list_poles
 from mor_fit.reduction import reduce
 from mor_fit.result import Reduction
 from mor_fit.sources.factored import FactoredResponse

@@ -15,7 +15,7 @@ import scipy.optimize
 import scipy.sparse.csgraph
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
-from mor_fit.lti.gramians import balance_stable
+from mor_fit.lti.balancing import balance_stable
 from mor_fit.lti.schur import decouple, diagonal_poles, schur_form, with_repeated_pole
 from mor_fit.lti.state_space import Realization
 
@@ -141,12 +141,9 @@ def _visible_part(part: Realization, shift: float, allowed: RealArray) -> Realiz
     rows = _reciprocal(allowed.max(axis=1))[:, None]
     columns = _reciprocal((rows * allowed).max(axis=0))
     A, B, C, D = part
-    balanced, values = balance_stable(
-        Realization(A - shift * np.eye(len(A)), B * columns, rows * C, D)
-    )
-    r = int(np.sum(values > 1))
-    A, B, C, _ = balanced
-    return Realization(A[:r, :r] + shift * np.eye(r), B[:r] / columns, C[:, :r] / rows, D)
+    balanced = balance_stable(Realization(A - shift * np.eye(len(A)), B * columns, rows * C, D))
+    A, B, C, _ = balanced.truncated(int(np.sum(balanced.values > 1)))
+    return Realization(A + shift * np.eye(len(A)), B / columns, C / rows, D)
 
 
 def _reciprocal(sizes: RealArray) -> RealArray:

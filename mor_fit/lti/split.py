@@ -51,6 +51,14 @@ class Split:
     inexact: bool = False
     scatter: float = 0.0
 
+    @property
+    def kept_poles(self) -> ComplexArray:
+        """The poles of `kept`, with integrators exactly in their place."""
+        others = self.poles[self.stable.order :]
+        if not self.kept.order:
+            return others[:0]
+        return others[np.abs(others[:, None] - diagonal_poles(self.kept.A)).argmin(axis=0)]
+
     @classmethod
     def all_stable(cls, system: Realization, poles: ComplexArray) -> "Split":
         nothing = Realization.static(np.zeros_like(system.D))
@@ -109,7 +117,7 @@ def minimal_realization(
     return (_shifted(minimal, origin), scatter) if dropped.size else (system, 0.0)
 
 
-def is_stable(A: RealArray, *, discrete: bool) -> bool:
+def is_stable(A: RealArray, *, discrete: bool = False) -> bool:
     """Whether every pole is strictly stable."""
     return bool(np.all(_excess(eigenvalues(A - discrete * np.eye(len(A))), discrete) < 0))
 

@@ -1,1 +1,1 @@
-"""From a fit to a small model: stability, truncation, refinement. Private to the package."""
+"""Small models against an objective, under constraints: truncation and optimisation."""

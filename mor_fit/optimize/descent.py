@@ -6,25 +6,29 @@ import numpy as np
 import scipy.linalg
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.split import UNDAMPED
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.jacobian import Jacobian, centred_fractions, response
 from mor_fit.optimize.losses import Loss
 from mor_fit.optimize.modal import Modal
-from mor_fit.optimize.pins import pinned
+from mor_fit.optimize.objective import Objective
 from mor_fit.optimize.residues import fit_rows, with_constant
-from mor_fit.optimize.target import Target
 
+# The damping is a share of the mean curvature. A truncation is a good start, so the first step is
+# nearly Gauss–Newton's, and the damping may fall to the rounding of the Hessian.
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-16
-_MOST_REJECTIONS = 7
-_POLE_ROOM = 1e3  # how far beyond the samples, in ratio, a pole may travel
+# Each rejected step raises the damping by this factor. Seven of them span nine decades.
+_MORE_DAMPING, _MOST_REJECTIONS = 20, 7
+_LINE_STEPS = 12  # doublings or halvings of a step: enough for the sharpest exponent of the loss
+_POLE_ROOM = 1e3  # times beyond the samples: further out, they cannot tell where a pole is
 
 
 @dataclass(frozen=True)
 class Iterate:
     """A model, with what the descent knows about it.
 
-    Where the target has pins, `model.D` is the first one's value. `floors` holds the least
+    Where the objective has pins, `model.D` is the first one's value. `floors` holds the least
     distance from the axis that each pole may have.
     """
 
@@ -34,29 +38,29 @@ class Iterate:
     damping: float = _FIRST_DAMPING
 
     @classmethod
-    def at(cls, model: Modal, target: Target, floors: RealArray | None = None) -> "Iterate":
-        if target.pins:
-            model = replace(model, D=target.pins[0].value)
+    def at(cls, model: Modal, objective: Objective, floors: RealArray | None = None) -> "Iterate":
+        if objective.pins:
+            model = replace(model, D=objective.pins[0].value)
         if floors is None:
-            sizes = np.maximum(np.abs(model.poles), target.reach[0] / _POLE_ROOM)
-            floors = np.minimum(np.abs(model.poles.real), 1e-9 * sizes)
-        model = _on_second_pin(model, target)
-        fractions = centred_fractions(model, target.points, target.pins)
-        return cls(model, response(model, fractions) - target.values, floors)
+            sizes = np.maximum(np.abs(model.poles), objective.span[0] / _POLE_ROOM)
+            floors = np.minimum(np.abs(model.poles.real), UNDAMPED * sizes)
+        model = _constrained(model, objective)
+        fractions = centred_fractions(model, objective.points, objective.pins)
+        return cls(model, response(model, fractions) - objective.values, floors)
 
-    def realize(self, target: Target) -> Realization:
-        return pinned(self.model.evened().realize(), target.pins)
+    def realize(self, objective: Objective) -> Realization:
+        return objective.constrained(self.model.evened().realize())
 
 
-def descend(start: Iterate, loss: Loss, steps: int, patience: float) -> Iterate:
-    """Take up to `steps` steps, stopping when two in a row gain less than the part `patience`."""
+def descend(start: Iterate, loss: Loss, steps: int, least_gain: float) -> Iterate:
+    """Take up to `steps` steps, until two in a row gain less than the share `least_gain`."""
     current, value, idle = start, loss(start.misfit), 0
     for _ in range(steps):
         with np.errstate(all="ignore"):  # a wild trial overflows, and is rejected for it
             following = _step(current, value, loss) if value > 0 else None
         if following is None:
             break
-        idle = idle + 1 if following[1] > value * (1 - patience) else 0
+        idle = idle + 1 if following[1] > value * (1 - least_gain) else 0
         current, value = following
         if idle == 2:
             break
@@ -69,7 +73,7 @@ def _step(current: Iterate, value: float, loss: Loss) -> tuple[Iterate, float] |
     The line search answers for the loss not being quadratic, on the linearised model. That
     leaves the damping to answer for the model not being linear, and for nothing else.
     """
-    jacobian = Jacobian(current.model, loss.target.points, loss.target.pins)
+    jacobian = Jacobian(current.model, loss.objective.points, loss.objective.pins)
     equations = _StepEquations(jacobian, current, loss)
     damping = current.damping
     for _ in range(_MOST_REJECTIONS):
@@ -81,9 +85,10 @@ def _step(current: Iterate, value: float, loss: Loss) -> tuple[Iterate, float] |
             trial, reached = _trial(current, length * step, length * change, loss, enough)
             if reached < value:
                 gain = (value - reached) / max(value - promised, 1e-300)
+                # The usual trust-region rule: trust a step that kept most of its promise.
                 factor = 0.1 if gain > 0.75 else 1 if gain > 0.3 else 4
                 return replace(trial, damping=max(factor * damping, _LEAST_DAMPING)), reached
-        damping *= 20
+        damping *= _MORE_DAMPING
     return None
 
 
@@ -91,17 +96,17 @@ class _StepEquations:
     """The normal equations in the free parameters, each scaled by its effect on the response."""
 
     def __init__(self, jacobian: Jacobian, current: Iterate, loss: Loss) -> None:
-        target = loss.target
+        objective = loss.objective
         gradient, hessian = loss.expand(jacobian, current.misfit)
-        norms = jacobian.column_norms(target.fit_weights)
-        self._free = _free_parameters(current, gradient, bool(target.pins)) & (norms > 0)
+        norms = jacobian.column_norms(objective.fit_weights)
+        self._free = _free_parameters(current, gradient, bool(objective.pins)) & (norms > 0)
         self._scale = 1 / norms[self._free]
         self._gradient = gradient[self._free] * self._scale
         self._hessian = hessian[np.ix_(self._free, self._free)]
         self._hessian *= self._scale
         self._hessian *= self._scale[:, None]
         self._unit = np.trace(self._hessian) / max(1, len(self._scale))
-        self._constraints = _second_pin_rows(current.model, target)[:, self._free] * self._scale
+        self._constraints = _held_rows(current.model, objective)[:, self._free] * self._scale
 
     def solve(self, damping: float) -> RealArray | None:
         matrix = self._hessian.copy()
@@ -138,7 +143,7 @@ def _line_search(
     if loss.quadratic:
         return length, value
     factor = 2.0 if value < start else 0.5
-    for _ in range(12):
+    for _ in range(_LINE_STEPS):
         following = loss(misfit + factor * length * change)
         if following >= value and value < start:
             break
@@ -154,18 +159,18 @@ def _trial(
     Neighbouring poles have large residues that cancel, and a straight step spoils that long
     before it has moved the error. Refitting follows the curved valley, as variable projection does.
     """
-    target = loss.target
-    model = _within_bounds(current.model.moved(step), current, target)
-    plain = Iterate.at(model, target, current.floors)
+    objective = loss.objective
+    model = _within_bounds(current.model.moved(step), current, objective)
+    plain = Iterate.at(model, objective, current.floors)
     reached = loss(plain.misfit)
     if reached <= enough or not np.isfinite(reached):
         return plain, reached
-    refitted = _with_refitted_c(plain.model, current.misfit + change - plain.misfit, target)
-    corrected = Iterate.at(refitted, target, current.floors)
+    refitted = _with_refitted_c(plain.model, current.misfit + change - plain.misfit, objective)
+    corrected = Iterate.at(refitted, objective, current.floors)
     return min((plain, reached), (corrected, loss(corrected.misfit)), key=lambda pair: pair[1])
 
 
-def _within_bounds(model: Modal, current: Iterate, target: Target) -> Modal:
+def _within_bounds(model: Modal, current: Iterate, objective: Objective) -> Modal:
     """No pole crosses the axis, comes nearer to it than its floor, or flees the samples."""
     before = current.model.poles
     side = np.sign(before.real)
@@ -173,31 +178,37 @@ def _within_bounds(model: Modal, current: Iterate, target: Target) -> Modal:
         side * model.poles.real, np.maximum(current.floors, np.abs(before.real) / 10)
     )
     poles = side * depth + 1j * model.poles.imag
-    farthest = np.maximum(np.abs(before), _POLE_ROOM * target.reach[1])
+    farthest = np.maximum(np.abs(before), _POLE_ROOM * objective.span[1])
     return replace(model, poles=poles / np.maximum(1, np.abs(poles) / farthest))
 
 
-def _with_refitted_c(model: Modal, change: ComplexArray, target: Target) -> Modal:
+def _with_refitted_c(model: Modal, change: ComplexArray, objective: Objective) -> Modal:
     """The model with c and D adjusted so that its response changes by about `change`."""
-    fractions = centred_fractions(model, target.points, target.pins)
+    fractions = centred_fractions(model, objective.points, objective.pins)
     basis = np.stack([fractions @ model.multiplier(b) for b in model.b], axis=1)
-    fitted = fit_rows(basis if target.pins else with_constant(basis), change, target.fit_weights)
+    fitted = fit_rows(
+        basis if objective.pins else with_constant(basis), change, objective.fit_weights
+    )
     c, D = np.hsplit(fitted, [model.order])
-    return replace(model, c=model.c + model.joined(c), D=model.D if target.pins else model.D + D)
+    return replace(model, c=model.c + model.joined(c), D=model.D if objective.pins else model.D + D)
 
 
-def _second_pin_rows(model: Modal, target: Target) -> RealArray:
-    """The Jacobian of the model's value at the second pin; no rows if there is none."""
-    points = np.array([pin.point for pin in target.pins[1:]], complex)
-    jacobian = Jacobian(model, points, target.pins)
+def _held_rows(model: Modal, objective: Objective) -> RealArray:
+    """The derivatives of what the constraints hold fixed, a row for each."""
+    held = [
+        constraint.held(lambda s: response(model, centred_fractions(model, s, objective.pins)))
+        for constraint in objective.all_constraints
+    ]
+    points = np.concatenate([np.zeros(0, complex), *(points for points, _ in held)])
+    jacobian = Jacobian(model, points, objective.pins)
     if not points.size:
         return np.zeros((0, jacobian.size))
-    probes = np.eye(model.D.size, dtype=complex).reshape(-1, *model.D.shape)
-    return jacobian.rows(np.zeros(len(probes), int), probes)
+    return jacobian.rows(np.arange(len(points)), np.concatenate([probes for _, probes in held]))
 
 
-def _on_second_pin(model: Modal, target: Target) -> Modal:
-    if len(target.pins) < 2:
+def _constrained(model: Modal, objective: Objective) -> Modal:
+    if not objective.all_constraints:
         return model
     model = model.evened()
-    return model.with_ports(pinned(model.realize(by_frequency=False), target.pins))
+    system = objective.constrained(model.realize(by_frequency=False))
+    return replace(model.with_ports(system), D=model.D if objective.pins else system.D)

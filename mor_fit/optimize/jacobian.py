@@ -3,9 +3,9 @@
 import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.optimize.constraints import Pin
 from mor_fit.optimize.modal import Modal
-from mor_fit.optimize.target import Pin, stacked
-from mor_fit.optimize.weighting import Weighting
+from mor_fit.optimize.objective import Weighting, stacked
 
 
 def centred_fractions(

@@ -7,16 +7,20 @@ import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.optimize.jacobian import Jacobian
-from mor_fit.optimize.target import Target, squared_sizes
+from mor_fit.optimize.objective import Objective, squared_sizes
 
-_ROW_ENTRIES = 2**19  # of the Jacobian, held at once
-_IDLE = 1e-5  # a singular value with this share of the largest one's pull is passed over
-_BALLAST = 1e-3  # the curvature that all samples give, so that a step cannot ignore idle ones
+_ROW_ENTRIES = 2**19  # of the Jacobian held at once: 4 MB, which stays in the cache
+# A singular value whose term in the sum is this far under the largest cannot affect a step.
+_IDLE = 1e-5
+# All samples together add this much curvature, or a step could raise the idle ones without limit.
+_BALLAST = 1e-3
 
 
 class Loss(Protocol):
+    """A smooth stand-in for an objective's error. It is `quadratic` if its square is."""
+
     @property
-    def target(self) -> Target: ...
+    def objective(self) -> Objective: ...
 
     @property
     def quadratic(self) -> bool: ...
@@ -31,15 +35,17 @@ class Loss(Protocol):
 class RootSumOfSquares:
     """The RMS or H2 error."""
 
-    target: Target
+    objective: Objective
     quadratic: bool = True
 
     def __call__(self, misfit: ComplexArray) -> float:
-        return self.target.norm(misfit)
+        return self.objective.error_of(misfit)
 
     def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
-        weighting = self.target.weighting.times(self.target.root_shares)
-        gradient = jacobian.gradient(weighting.adjoint(weighting(misfit)))
+        roots = self.objective.root_shares
+        weighting = self.objective.derivative(misfit).times(roots)
+        residual = roots[:, None, None] * self.objective.residual(misfit)
+        gradient = jacobian.gradient(weighting.adjoint(residual))
         return gradient, jacobian.gram(weighting)
 
 
@@ -50,12 +56,12 @@ class SoftPeak:
     It is smooth and convex in the misfit. The exponent q is a power of two, at least 4.
     """
 
-    target: Target
+    objective: Objective
     exponent: int
     quadratic: bool = False
 
     def __call__(self, misfit: ComplexArray) -> float:
-        weighted = self.target.weighting(misfit)
+        weighted = self.objective.residual(misfit)
         sizes = squared_sizes(weighted)
         if not 0 < sizes.max() < np.inf:
             return 0.0 if sizes.max() == 0 else np.inf
@@ -64,8 +70,8 @@ class SoftPeak:
 
     def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
         """A reweighted least-squares term, plus the sharp curvature across the peaks."""
-        q, weighting, loss = self.exponent, self.target.weighting, self(misfit)
-        weighted = weighting(misfit)
+        q, weighting, loss = self.exponent, self.objective.derivative(misfit), self(misfit)
+        weighted = self.objective.residual(misfit)
         active = self._near_peak(weighted, squared_sizes(weighted))
         U, sigma, Vh = np.linalg.svd(weighted[active], full_matrices=False)
         sigma = sigma / loss
@@ -80,9 +86,9 @@ class SoftPeak:
         hessian = jacobian.gram(weighting.times(np.sqrt(spread)))
         local, probes = _sharp_directions(U, sigma, Vh, q, max(1000, 2 * jacobian.size))
         sharp = active[local]
-        probes = weighting[sharp].adjoint(probes)
         # Centring the rows, as in a covariance, is the curvature that the q-th root takes away.
-        centre = np.einsum("iab,iab->i", probes.conj(), misfit[sharp]).real / loss
+        centre = np.einsum("iab,iab->i", probes.conj(), weighted[sharp]).real / loss
+        probes = weighting[sharp].adjoint(probes)
         for rows in _blocks(len(sharp), jacobian.size):
             block = jacobian.rows(sharp[rows], probes[rows]) - np.outer(centre[rows], direction)
             hessian += block.T @ block

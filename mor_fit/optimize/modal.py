@@ -7,7 +7,7 @@ import numpy as np
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.state_space import Realization
 
-_MAX_CONDITION = 1e9
+_MAX_CONDITION = 1e9  # of the eigenvectors: beyond it the modal form keeps under 7 digits
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ import scipy.linalg
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.state_space import Realization, Resolvent
-from mor_fit.optimize.pins import pinned, resolvent_at
-from mor_fit.optimize.target import Target, stacked
+from mor_fit.optimize.constraints import resolvent_at
+from mor_fit.optimize.objective import Objective, stacked
 
-_RIDGE = 1e-15
-_BLOCK_ROWS = 8192
+_RIDGE = 1e-15  # on columns of unit norm: it settles only what rounding leaves open
+_BLOCK_ROWS = 8192  # samples factorised at once, which bounds the memory for long sweeps
 
 
 @dataclass(frozen=True)
@@ -37,37 +37,54 @@ class CommonPoleModel:
         return Realization(np.kron(self.A, eye), np.kron(self.b[:, None], eye), C, self.D)
 
 
-def fit_residues(poles: ComplexArray, target: Target) -> tuple[CommonPoleModel, ComplexArray]:
+def compact(model: CommonPoleModel, most: int) -> Realization:
+    """A realization with at most `most` states, never forming one with poles × ports of them.
+
+    In the model's orthonormal basis its Hankel operator is a matrix with one cross Gramian for
+    each entry. Projecting on the leading right singular vectors is balanced truncation.
+    """
+    (d, p, m), A, b = model.coefficients.shape, model.A, model.b
+    if d * min(p, m) <= most:
+        return model.realize()
+    hankel = _cross_gramians(model).transpose(2, 0, 3, 1).reshape(d * p, d * m)
+    V = _leading_row_space(hankel, most)
+    blocks = V.reshape(d, m, -1)
+    C = model.coefficients.transpose(1, 0, 2).reshape(p, -1)
+    small_a = V.T @ np.tensordot(A, blocks, 1).reshape(V.shape)
+    return Realization(small_a, np.tensordot(b, blocks, 1).T, C @ V, model.D)
+
+
+def fit_residues(poles: ComplexArray, objective: Objective) -> tuple[CommonPoleModel, ComplexArray]:
     """The least-squares model with these poles, and its misfit. Only the first pin is met."""
     poles = poles[poles.imag >= 0]
     poles = poles[np.argsort(np.abs(poles))]
     halves = [poles[poles.real < 0], poles[poles.real > 0]]
     A = scipy.linalg.block_diag(*(_cascade(half)[0] for half in halves))
     b = np.concatenate([_cascade(half)[1] for half in halves])
-    basis = np.hstack([_cascade_values(half, target.points) for half in halves])
-    at_pin = resolvent_at(A, target.pins[0].point) @ b if target.pins else None
-    basis, values = _pinned_problem(basis, at_pin, target)
+    basis = np.hstack([_cascade_values(half, objective.points) for half in halves])
+    at_pin = resolvent_at(A, objective.pins[0].point) @ b if objective.pins else None
+    basis, values = _pinned_problem(basis, at_pin, objective)
 
-    values = values.reshape(len(target), -1)
-    weights = target.fit_weights.reshape(len(target), -1)
+    values = values.reshape(len(objective), -1)
+    weights = objective.fit_weights.reshape(len(objective), -1)
     solution = _weighted_solutions(basis, values, weights)
-    misfit = (basis @ solution - values).reshape(target.values.shape)
-    coefficients = solution.reshape(-1, *target.shape)
+    misfit = (basis @ solution - values).reshape(objective.values.shape)
+    coefficients = solution.reshape(-1, *objective.shape)
     if at_pin is None:
         return CommonPoleModel(A, b, coefficients[:-1], coefficients[-1]), misfit
-    D = target.pins[0].value - np.tensordot(at_pin, coefficients, 1)
+    D = objective.pins[0].value - np.tensordot(at_pin, coefficients, 1)
     return CommonPoleModel(A, b, coefficients, D), misfit
 
 
-def refit_outputs(system: Realization, target: Target) -> Realization:
+def refit_outputs(system: Realization, objective: Objective) -> Realization:
     """The system with the C and D that suit its A and B best."""
     A, B, _, _ = system
-    at_pin = (resolvent_at(A, target.pins[0].point) @ B).T if target.pins else None
-    basis, values = _pinned_problem(state_responses(system, target.points).mT, at_pin, target)
+    at_pin = (resolvent_at(A, objective.pins[0].point) @ B).T if objective.pins else None
+    basis, values = _pinned_problem(state_responses(system, objective.points).mT, at_pin, objective)
     if not np.isfinite(basis).all():  # rounding has put a pole on a sample
         return system
-    C, D = np.hsplit(fit_rows(basis, values, target.fit_weights), [len(A)])
-    return pinned(Realization(A, B, C, D), target.pins)
+    C, D = np.hsplit(fit_rows(basis, values, objective.fit_weights), [len(A)])
+    return objective.constrained(Realization(A, B, C, D))
 
 
 def fit_rows(basis: ComplexArray, values: ComplexArray, weights: RealArray) -> RealArray:
@@ -94,12 +111,12 @@ def state_responses(system: Realization, points: ComplexArray) -> ComplexArray:
 
 
 def _pinned_problem(
-    basis: ComplexArray, at_pin: RealArray | None, target: Target
+    basis: ComplexArray, at_pin: RealArray | None, objective: Objective
 ) -> tuple[ComplexArray, ComplexArray]:
     """Without a pin, D gets columns of its own. With one, the basis is made to vanish there."""
     if at_pin is not None:
-        return basis - at_pin, target.values - target.pins[0].value
-    return with_constant(basis), target.values
+        return basis - at_pin, objective.values - objective.pins[0].value
+    return with_constant(basis), objective.values
 
 
 def _weighted_solutions(basis: ComplexArray, values: ComplexArray, weights: RealArray) -> RealArray:
@@ -163,3 +180,30 @@ def _cascade_values(poles: ComplexArray, points: ComplexArray) -> ComplexArray:
             columns.append(2 * np.sqrt(depth) * np.array([s * section, abs(pole) * section]))
             signal = section * (s + pole) * (s + pole.conjugate())
     return np.concatenate(columns).T
+
+
+def _cross_gramians(model: CommonPoleModel) -> RealArray:
+    """X with A X + X A = ∓b cᵀ for each entry's c, the stable and unstable halves apart."""
+    d, p, m = model.coefficients.shape
+    entries = model.coefficients.reshape(d, -1)
+    basis, mix = (entries, np.eye(p * m)) if p * m <= d else (np.eye(d), entries)
+    gramians = np.zeros((basis.shape[1], d, d))
+    # Each section's first state has the sign of its poles on the diagonal, the second a zero.
+    first_unstable = np.append(np.flatnonzero(np.diag(model.A) > 0), d)[0]
+    for half in (slice(0, first_unstable), slice(first_unstable, d)):
+        if half.start == half.stop:
+            continue
+        T, Z = scipy.linalg.schur(model.A[half, half])
+        for gramian, c in zip(gramians, basis.T, strict=True):
+            right = np.outer(model.b[half] @ Z, c[half] @ Z)
+            X, scale, _ = scipy.linalg.lapack.dtrsyl(T, T, right)
+            gramian[half, half] = Z @ X @ Z.T / scale
+    return np.tensordot(mix.T, gramians, 1).reshape(p, m, d, d)
+
+
+def _leading_row_space(matrix: RealArray, rank: int) -> RealArray:
+    """Subspace iteration. Any start does, so long as it has no structure."""
+    V = np.random.default_rng(0).normal(size=(matrix.shape[1], rank + rank // 4))
+    for _ in range(2):
+        V, R = np.linalg.qr(matrix.T @ np.linalg.qr(matrix @ V)[0])
+    return V @ np.linalg.svd(R)[0][:, :rank]

@@ -1,1 +1,1 @@
-"""The steps of `reduce`, one to a file. Private to the package."""
+"""Every decision that `reduce` takes, one step a file. `reduction.py` calls them in order."""

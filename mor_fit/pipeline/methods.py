@@ -1,108 +1,150 @@
-"""The fitting methods by name, and one way to call any of them on a `Target`."""
+"""The table of fitting methods, and one way to call any of them on an `Objective`."""
 
 import inspect
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
 import numpy as np
 
 from mor_fit import rational
-from mor_fit.common.arrays import ComplexArray
+from mor_fit.common.arrays import Array, ComplexArray
 from mor_fit.common.threads import users_blas_threads
-from mor_fit.optimize.target import Target
+from mor_fit.optimize.objective import FARTHEST_POLE, Objective
 from mor_fit.rational._common_poles import spread_poles
 from mor_fit.rational._fit import highest_degree
 from mor_fit.rational._samples import prepare_samples
 
-Fitter = Callable[..., Any]
-
-METHODS: dict[str, Fitter] = {
-    "loewner": rational.loewner,
-    "vf": rational.vector_fit,
-    "rkfit": rational.rkfit,
-    "block_aaa": rational.block_aaa,
-    "set_valued_aaa": rational.set_valued_aaa,
-    "surrogate_aaa": rational.surrogate_aaa,
-}
-
-_ENTRYWISE_WEIGHTS = (rational.vector_fit, rational.rkfit, rational.set_valued_aaa)
-_FAR = 1e7  # times the top frequency: the loss to the pole and to cancellation are then alike
-_OWN_STATES = (rational.loewner, rational.block_aaa)
+_HIGHEST_POWER = 4  # of s that a fit may grow with: more is its own rounding
 
 
 @dataclass(frozen=True)
 class Method:
-    """A fitter, ours or the caller's, with the seed that it gets at every call."""
+    """A fitter, and what the pipeline must know of it.
+
+    Attributes
+    ----------
+    fitter
+        Called as ``fitter(points, values, degree, real=True)``. What it returns is evaluated at
+        points by calling it, and has `poles()` and `realize()`.
+    weights
+        Whether its `weights` keyword takes one for each entry or for each sample; None if it has
+        no such keyword.
+    common_poles
+        Whether all entries share the fit's poles. If not, the fit's own states are used.
+    matrix_degree
+        Whether each degree brings a pole for every output.
+    random
+        Whether it takes `rng`, which is then `seed` at every call.
+    keywords
+        Further keywords, from the samples and the degree.
+    capacity
+        The method of `mor_fit.rational` that needs as many samples for a degree as this one.
+    """
 
     name: str
-    fitter: Fitter
-    seed: int
+    fitter: Callable[..., Any]
+    weights: Literal["entry", "sample"] | None = None
+    common_poles: bool = True
+    matrix_degree: bool = False
+    random: bool = False
+    keywords: Callable[[Objective, int], dict[str, Any]] = lambda objective, degree: {}
+    capacity: str = "aaa"
+    seed: int = 0
 
-    @property
-    def common_poles(self) -> bool:
-        """Whether the fit is sure to be a set of poles that all entries share."""
-        return self.fitter in METHODS.values() and self.fitter not in _OWN_STATES
-
-    def degree_for(self, poles: int, target: Target) -> int:
+    def degree_for(self, poles: int, objective: Objective) -> int:
         """The degree that gives this many poles, or the highest that the samples support."""
-        wanted = math.ceil(poles / target.shape[0]) if self.fitter is rational.block_aaa else poles
-        return min(wanted, self.highest_degree(target))
+        wanted = math.ceil(poles / objective.shape[0]) if self.matrix_degree else poles
+        return min(wanted, self.highest_degree(objective))
 
-    def highest_degree(self, target: Target) -> int:
-        points = target.points[self._usable(target)]
-        known = self.fitter in METHODS.values()
-        return highest_degree(self.fitter.__name__ if known else "aaa", points, target.shape, True)
+    def highest_degree(self, objective: Objective) -> int:
+        points = objective.points[_usable(objective)]
+        return highest_degree(self.capacity, points, objective.shape, True)
 
-    def fit(self, target: Target, degree: int) -> Any:
-        target = target[self._usable(target)]
-        accepted = inspect.signature(self.fitter).parameters
-        keywords: dict[str, Any] = {"rng": self.seed} if "rng" in accepted else {}
-        if "best" in accepted and self.fitter in METHODS.values():
-            keywords["best"] = True
-        weights = target.fit_weights / target.fit_weights.max()
-        if "weights" in accepted and np.any(weights != 1):
-            entrywise = self.fitter in _ENTRYWISE_WEIGHTS and weights[0].size > 1
-            keywords["weights"] = weights if entrywise else weights.max(axis=(1, 2))
-        if self.fitter is rational.rkfit:
-            # From infinity, poles take many iterations to reach sharp resonances decades apart.
-            keywords["poles"] = spread_poles(
-                prepare_samples(target.points, target.values, None, True), degree
-            )
-        with nullcontext() if self.fitter in METHODS.values() else users_blas_threads():
-            return self.fitter(target.points, target.values, degree, real=True, **keywords)
-
-    @staticmethod
-    def _usable(target: Target) -> ComplexArray:
-        return np.isfinite(target.points) & target.fit_weights.any(axis=(1, 2))
+    def fit(self, objective: Objective, degree: int) -> Any:
+        objective = objective[_usable(objective)]
+        keywords = self.keywords(objective, degree) | ({"rng": self.seed} if self.random else {})
+        weights = objective.fit_weights / objective.fit_weights.max()
+        if self.weights and np.any(weights != 1):
+            by_entry = self.weights == "entry" and weights[0].size > 1
+            keywords["weights"] = weights if by_entry else weights.max(axis=(1, 2))
+        return self.fitter(objective.points, objective.values, degree, real=True, **keywords)
 
 
-def poles_of(fit: Any, target: Target) -> ComplexArray:
-    """The fit's poles. Those at infinity, which make it grow, are given as far away but finite."""
-    poles = np.asarray(fit.poles(), complex)
-    poles, top = poles[np.isfinite(poles)], target.reach[1]
-    if np.isinf(target.frequencies[-1]):
-        return poles
-    with np.errstate(all="ignore"):
-        near, far = (np.linalg.norm(fit(np.array([k * top + 0j]))) for k in (1e2, 1e4))
-        growth = np.nan_to_num(np.log10(far / near) / 2, posinf=0, neginf=0)
-    missing = round(min(growth, 4)) - int(np.sum(np.abs(poles) > 1e3 * top))
-    if missing <= 0:
-        return poles
-    return np.append(poles, -top * _FAR ** (1 / missing) * np.arange(1, missing + 1))
+def _best_step(objective: Objective, degree: int) -> dict[str, Any]:
+    """The error of a greedy method does not fall at every step, so its best one is taken."""
+    return {"best": True}
 
 
-def check_method(method: Any, seed: int) -> list[Method]:
+def _spread_start(objective: Objective, degree: int) -> dict[str, Any]:
+    """From infinity, RKFIT's poles take many iterations to reach resonances decades apart."""
+    return {
+        "poles": spread_poles(
+            prepare_samples(objective.points, objective.values, None, True), degree
+        )
+    }
+
+
+# fmt: off
+METHODS = {method.name: method for method in (
+    Method("loewner", rational.loewner, "sample", common_poles=False, random=True,
+           capacity="loewner"),
+    Method("vf", rational.vector_fit, "entry"),
+    Method("rkfit", rational.rkfit, "entry", keywords=_spread_start),
+    Method("block_aaa", rational.block_aaa, "sample", common_poles=False, matrix_degree=True,
+           keywords=_best_step, capacity="block_aaa"),
+    Method("set_valued_aaa", rational.set_valued_aaa, "entry", keywords=_best_step),
+    Method("surrogate_aaa", rational.surrogate_aaa, "sample", random=True, keywords=_best_step,
+           capacity="surrogate_aaa"),
+)}
+# fmt: on
+
+# Vector fitting averages noise. The two that interpolate take over where it does not converge.
+_AUTO = ("vf", "set_valued_aaa", "loewner")
+
+
+def check_method(method: Any, seed: int) -> tuple[Method, ...]:
     """The methods to try, in order. Only "auto" has more than one."""
     if callable(method):
-        names = [name for name, fitter in METHODS.items() if fitter is method]
-        name = names[0] if names else getattr(method, "__name__", type(method).__name__)
-        return [Method(name, method, seed)]
-    if not isinstance(method, str) or method not in ("auto", *METHODS):
+        ours = [known for known in METHODS.values() if known.fitter is method]
+        methods = ours[:1] or [_users_method(method)]
+    elif isinstance(method, str) and method in ("auto", *METHODS):
+        methods = [METHODS[name] for name in (_AUTO if method == "auto" else [method])]
+    else:
         error = ValueError if isinstance(method, str) else TypeError
         known = ", ".join(repr(name) for name in ("auto", *METHODS))
         raise error(f"method={method!r} is unknown. Use one of {known}, or a fitting function.")
-    names = ["vf", "set_valued_aaa", "loewner"] if method == "auto" else [method]
-    return [Method(name, METHODS[name], seed) for name in names]
+    return tuple(replace(method, seed=seed) for method in methods)
+
+
+def poles_of(fit: Any, objective: Objective) -> ComplexArray:
+    """The fit's poles. Those at infinity, which make it grow, are given as far away but finite."""
+    poles = np.asarray(fit.poles(), complex)
+    poles, top = poles[np.isfinite(poles)], objective.span[1]
+    if np.isinf(objective.frequencies[-1]):
+        return poles
+    # The slope from two to four decades above the samples counts the poles beyond that.
+    with np.errstate(all="ignore"):
+        near, far = (np.linalg.norm(fit(np.array([k * top + 0j]))) for k in (1e2, 1e4))
+        power = np.nan_to_num(np.log10(far / near) / 2, posinf=0, neginf=0)
+    missing = round(min(power, _HIGHEST_POWER)) - int(np.sum(np.abs(poles) > 1e3 * top))
+    if missing <= 0:
+        return poles
+    return np.append(poles, -top * FARTHEST_POLE ** (1 / missing) * np.arange(1, missing + 1))
+
+
+def _users_method(function: Callable[..., Any]) -> Method:
+    """A record for the caller's own fitter, of which only the signature is known."""
+    accepted = inspect.signature(function).parameters
+    return Method(
+        name=getattr(function, "__name__", type(function).__name__),
+        fitter=users_blas_threads()(function),
+        weights="sample" if "weights" in accepted else None,
+        common_poles=False,
+        random="rng" in accepted,
+    )
+
+
+def _usable(objective: Objective) -> Array:
+    return np.isfinite(objective.points) & objective.fit_weights.any(axis=(1, 2))

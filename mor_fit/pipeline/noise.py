@@ -4,30 +4,33 @@ import numpy as np
 import scipy.optimize
 
 from mor_fit.common.arrays import ComplexArray
-from mor_fit.optimize.target import Target
+from mor_fit.optimize.objective import Objective
 
-_LAGS = (1, 2, 3)
-_LEAST_SLACK = 1.04
+_LAGS = (1, 2, 3)  # of the correlations that test whiteness: a missed mode spans a few samples
+_LEAST_SLACK = 1.04  # over the estimated noise level, for the error of that estimate
 _DELAY_TURNS = 10  # of the phase: more than poles alone are likely to give
 
 
-def unbiased_error(misfit: ComplexArray, target: Target, parameters: int) -> float:
+def unbiased_error(misfit: ComplexArray, objective: Objective, parameters: int) -> float:
     """The least-squares error, with what the parameters are bound to absorb given back."""
-    numbers = 2 * int(np.count_nonzero(np.broadcast_to(target.fit_weights, misfit.shape)))
-    return target.as_squares().norm(misfit) * np.sqrt(numbers / max(1, numbers - parameters))
+    numbers = 2 * int(np.count_nonzero(np.broadcast_to(objective.fit_weights, misfit.shape)))
+    return objective.as_squares().error_of(misfit) * np.sqrt(numbers / max(1, numbers - parameters))
 
 
-def noise_ceiling(misfit: ComplexArray, target: Target, unbiased: float) -> float:
+def noise_ceiling(misfit: ComplexArray, objective: Objective, unbiased: float) -> float:
     """The largest least-squares error that noise alone explains, given a fit that has reached it.
 
     Noise often grows with the response. A few samples at the peaks then hold most of it, and a
     fit absorbs those, so its variance is modelled as a + b |G|² and estimated from all samples.
     """
-    errors, sizes = _weighted(misfit, target), np.abs(_weighted(target.values, target)) ** 2
+    errors, sizes = (
+        _weighted(misfit, objective),
+        np.abs(_weighted(objective.values, objective)) ** 2,
+    )
     roughness = np.abs(np.diff(errors, 2, axis=0)) ** 2 / 6
     if not roughness.any():
         return _LEAST_SLACK * unbiased
-    floor = np.abs(_weighted(np.ones_like(misfit), target)) ** 2
+    floor = np.abs(_weighted(np.ones_like(misfit), objective)) ** 2
     terms = np.stack([floor / floor.mean(), sizes / sizes.mean()], axis=-1)
     inner, observed = terms[1:-1].reshape(-1, 2), roughness.ravel() / roughness.mean()
     amounts = np.array([0.5, 0.5])
@@ -40,16 +43,16 @@ def noise_ceiling(misfit: ComplexArray, target: Target, unbiased: float) -> floa
     return float(level * max(_LEAST_SLACK, np.sqrt(1 + 2 * scatter)))
 
 
-def correlation(misfit: ComplexArray, target: Target) -> float:
+def correlation(misfit: ComplexArray, objective: Objective) -> float:
     """How alike neighbouring errors are: near 1 for missing dynamics, near 0 for noise."""
-    errors = _weighted(misfit, target)
+    errors = _weighted(misfit, objective)
     energy = float(np.linalg.norm(errors)) ** 2
     return float(abs(np.vdot(errors[:-1], errors[1:]))) / max(energy, 1e-300)
 
 
-def is_white(misfit: ComplexArray, target: Target) -> bool:
+def is_white(misfit: ComplexArray, objective: Objective) -> bool:
     """Whether neighbouring errors are no more alike than chance makes them, loud or quiet."""
-    errors = _weighted(misfit, target)
+    errors = _weighted(misfit, objective)
     products = np.concatenate([(errors[:-lag].conj() * errors[lag:]).real for lag in _LAGS])
     return bool(products.sum() <= 2.5 * np.linalg.norm(products))
 
@@ -64,5 +67,5 @@ def looks_delayed(values: ComplexArray) -> bool:
     return bool(turning > 2 * np.pi * _DELAY_TURNS and turning > 4 * np.abs(steps.real).sum())
 
 
-def _weighted(misfit: ComplexArray, target: Target) -> ComplexArray:
-    return target.weighting.times(target.root_shares)(misfit).reshape(len(misfit), -1)
+def _weighted(misfit: ComplexArray, objective: Objective) -> ComplexArray:
+    return objective.weighting.times(objective.root_shares)(misfit).reshape(len(misfit), -1)

@@ -1,36 +1,183 @@
-"""The problem as the caller posed it, from which a `Target` is made for any set of samples."""
+"""What the caller asked for, and the parts of the source that are kept exactly.
 
-from dataclasses import dataclass, replace
+All fitting happens on the imaginary axis. A frequency there is called `nu`: it is ω itself in
+continuous time, and its image under the bilinear transform in discrete time (`Timebase.warp`).
+"""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.exceptions import OrderError, warn
+from mor_fit.lti.schur import in_triangular_order
+from mor_fit.lti.split import UNDAMPED, is_stable
+from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase, on_axis
-from mor_fit.optimize.target import Pin, Target
-from mor_fit.optimize.weighting import Weighting
-from mor_fit.pipeline.plant import Plant
+from mor_fit.optimize.constraints import Constraint, Pin, least_order
+from mor_fit.optimize.objective import Objective, Weighting
+from mor_fit.pipeline.methods import Method
 from mor_fit.pipeline.weights import Weights
+from mor_fit.sources.conversion import as_source
+from mor_fit.sources.descriptor import Descriptor
+from mor_fit.sources.samples import Samples
+from mor_fit.sources.source import Source
+
+DEFAULT_TOLERANCE = 1e-3  # 0.01 dB at the peak: no Bode plot shows it
+_MOST_STATES = 200  # where a search with no `order` stops: a larger model is hardly a reduced one
+
+
+@dataclass(frozen=True)
+class Parts:
+    """source = rest + kept. Only `rest` is reduced.
+
+    `kept` has a dense model's poles that are not stable. `stable` says whether the rest is stable,
+    or is None if only a fit can tell. `poles` are the rest's, where they are known.
+    """
+
+    rest: Source
+    kept: Realization | None = None
+    stable: bool | None = None
+    poles: ComplexArray | None = None
+
+    @property
+    def kept_states(self) -> int:
+        return 0 if self.kept is None else self.kept.order
+
+    def kept_response(self, omega: RealArray) -> ComplexArray | float:
+        if self.kept is None:
+            return 0.0
+        return Resolvent(self.kept)(self.rest.timebase.points(omega))
+
+    def with_kept(self, reduced: Realization) -> Realization:
+        return reduced if self.kept is None else self.kept.plus(reduced)
 
 
 @dataclass(frozen=True)
 class Problem:
-    """`band` is in rad/s. `nu`, here and below, is the frequency that `Timebase.warp` gives.
+    """The arguments of `reduce`, checked, with their defaults filled in.
 
-    `guessed_feedthrough` marks a D of zero that a discrete source may yet prove wrong.
+    Attributes
+    ----------
+    samples
+        Those of the rest, if the frequencies are fixed.
+    band
+        In rad/s.
+    feedthrough, dc_gain
+        Values that the model of the rest must take, or None where it is free.
+    feedthrough_is_guess
+        Whether `feedthrough` is zero only because the response is falling at the top of the band.
+    wanted_dc_gain
+        A DC gain to match at those orders that allow it.
+    constraints, objective_type
+        What the optimiser keeps to and makes small, beyond the pins and the weighted error.
+    record
+        The call in plain values, for `Reduction.options`.
     """
 
-    plant: Plant
+    source: Source
+    parts: Parts
+    samples: Samples | None
     band: tuple[float, float]
     weights: Weights
     norm: str
-    fixed: bool
+    methods: tuple[Method, ...]
+    refine: bool
+    stable: bool | None
+    tol: float | None
+    order: int | None = None
     feedthrough: RealArray | None = None
+    feedthrough_is_guess: bool = False
     dc_gain: RealArray | None = None
-    guessed_feedthrough: bool = False
+    wanted_dc_gain: RealArray | None = None
+    constraints: tuple[Constraint, ...] = ()
+    objective_type: Callable[..., Objective] = Objective
+    record: dict[str, Any] = field(default_factory=dict)
+
+    def at_order(self, order: int | None) -> "Problem":
+        """This problem with that `order`. Raises `OrderError` if no model can have it."""
+        problem, kept = replace(self, order=order), self.parts.kept_states
+        if self.wanted_dc_gain is not None:
+            matched = replace(problem, dc_gain=self.wanted_dc_gain)
+            problem = matched if order is None or matched.least_states <= order else problem
+        if order is None:
+            return problem
+        if order < kept:
+            raise OrderError(
+                f"order={order} is too low: the source has {kept} poles that are not stable, and "
+                f"they are kept exactly. The least order is {kept}."
+            )
+        if order < (least := kept + problem.least_states):
+            raise OrderError(
+                f"match_dc=True with a fixed feedthrough cannot be met by {order} states; the "
+                f"least order is {least}. Raise order, or use feedthrough='free'."
+            )
+        if self.samples and self.tol is None and order > (most := kept + self._supported_states):
+            raise OrderError(
+                f"order={order} is more than {len(self.samples.omega)} samples can determine. The "
+                f"highest order they support is {most}: ask for less, or give more samples."
+            )
+        return problem
+
+    def with_states(self, states: int) -> "Problem":
+        """This problem with exactly that many states for the rest, and no tolerance."""
+        return replace(self, order=self.parts.kept_states + states, tol=None)
+
+    @property
+    def tolerance(self) -> float | None:
+        """The relative error to reach with the fewest states, or None if the order is given."""
+        return DEFAULT_TOLERANCE if self.order is None and self.tol is None else self.tol
+
+    @property
+    def needs_high_order_fit(self) -> bool:
+        """A method alone at a given order needs none."""
+        return self.refine or self.tolerance is not None
+
+    @property
+    def sampling_key(self) -> Hashable:
+        """Equal for those variations of one call that can share their samples."""
+        return self.weights, self.band
+
+    @property
+    def fitting_key(self) -> Hashable:
+        """Equal for those that can share their high-order fit too."""
+        return self.sampling_key, tuple(pin.point for pin in self.pins), self.stable is False
+
+    @property
+    def least_states(self) -> int:
+        return least_order(self.pins)
+
+    @property
+    def most_states(self) -> int:
+        """Of the model of the rest. Without a `tolerance`, it is to have just this many."""
+        most = _MOST_STATES if self.order is None else self.order - self.parts.kept_states
+        if self.samples is not None:
+            most = min(most, self._supported_states)
+        if self.source_is_feasible and (dense := self.parts.rest.dense) is not None:
+            most = min(most, max(dense.order, self.least_states))
+        return most
+
+    @property
+    def source_is_feasible(self) -> bool:
+        """Whether the source's own matrices would do as the model, given enough states."""
+        own = self.source.feedthrough
+        if self.parts.poles is None or not self.parts.stable or own is None:
+            return False
+        return self.feedthrough is None or np.array_equal(self.feedthrough, own)
+
+    @property
+    def _supported_states(self) -> int:
+        """As many as the samples determine: a model of r states has r (p + m) parameters, and D."""
+        assert self.samples is not None
+        count, (p, m) = len(self.samples.omega), self.source.shape
+        real = np.isin(self.samples.omega, [0, self.timebase.top]).sum()
+        return int((2 * count - real - 1) * p * m // (p + m))
 
     @property
     def timebase(self) -> Timebase:
-        return self.plant.source.timebase
+        return self.source.timebase
 
     @property
     def warped_band(self) -> tuple[float, float]:
@@ -39,31 +186,35 @@ class Problem:
 
     @property
     def pins(self) -> tuple[Pin, ...]:
-        infinity = 1.0 if self.timebase.discrete else np.inf
+        infinity = 1.0 if self.timebase.discrete else np.inf  # the image of z = ∞ is s = 1
         values = ((infinity, self.feedthrough), (0.0, self.dc_gain))
         return tuple(Pin(point, value) for point, value in values if value is not None)
 
-    def omega(self, nu: RealArray) -> RealArray:
-        return self.timebase.unwarp(nu)
-
     def weighting(self, nu: RealArray, values: ComplexArray) -> Weighting:
-        omega = self.omega(nu)
+        omega = self.timebase.unwarp(nu)
         with np.errstate(invalid="ignore"):
-            return self.weights.at(omega, values, values + self.plant.kept_response(omega))
+            return self.weights.at(omega, values, values + self.parts.kept_response(omega))
 
-    def target(self, nu: RealArray, values: ComplexArray) -> Target:
-        """Samples of the part to reduce, less those that are not finite."""
+    def objective(self, nu: RealArray, values: ComplexArray) -> Objective:
+        """The objective on these samples of the rest, less those that are not finite."""
         finite = np.isfinite(values).all(axis=(1, 2))
         if not finite.all():
             nu, values = nu[finite], values[finite]
         weighting = self.weighting(nu, values)
         if values.any() and not weighting.envelope().any():
             raise ValueError("weight is zero throughout the band, so there is nothing to match.")
-        shares = self._h2_shares(nu) if self.norm == "h2" else np.full(len(nu), 1 / len(nu))
-        target = Target(on_axis(nu), values, weighting, shares, self.norm == "hinf", self.pins)
-        own = self.plant.source.feedthrough
-        own = self.feedthrough if own is None else own
-        return replace(target, baseline=own) if self.norm == "h2" and own is not None else target
+        D = self.feedthrough if self.source.feedthrough is None else self.source.feedthrough
+        return self.objective_type(
+            points=on_axis(nu),
+            values=values,
+            weighting=weighting,
+            shares=self._h2_shares(nu) if self.norm == "h2" else np.full(len(nu), 1 / len(nu)),
+            peak=self.norm == "hinf",
+            pins=self.pins,
+            baseline=D if self.norm == "h2" and D is not None else 0.0,
+            stable=self.stable is not False,
+            constraints=self.constraints,
+        )
 
     def _h2_shares(self, nu: RealArray) -> RealArray:
         """A rule for ∫ f dω / π: trapezoids in log ν, and f's asymptotes out to 0 and infinity."""
@@ -77,3 +228,65 @@ class Problem:
         if self.timebase.discrete:
             shares[inner] *= 2 / (1 + x**2)
         return shares / np.pi
+
+
+def split_source(source: Source, band: tuple[float, float], force_stable: bool) -> Parts:
+    """Split off a dense model's poles that are not stable, unless the model must be stable."""
+    if source.dense is None:
+        return Parts(source, stable=source.known_stable or None)
+    split = source.split
+    if split.hidden.size:
+        warn(
+            f"The source has modes that are not stable and that no input reaches or no output "
+            f"sees, at {list_poles(split.hidden)}. They were dropped, but no controller can "
+            "stabilise this plant."
+        )
+    if force_stable and not is_stable(split.kept.A, discrete=source.timebase.discrete):
+        if (omega := poles_on_axis(split.kept_poles, source.timebase, band)).size:
+            raise ValueError(
+                f"stable=True cannot be met: the source's response is infinite at {omega[0]:.6g} "
+                "rad/s, and no stable model comes near that. Leave stable out to keep that pole, "
+                "or give a band without it."
+            )
+        return Parts(source, stable=False, poles=split.poles)
+    if split.kept.order == 0 and split.hidden.size == 0:
+        return Parts(source, stable=True, poles=split.poles)
+    kept, dt = split.kept if split.kept.order else None, source.timebase.dt
+    if source.improper:
+        rest = as_source(_without(source, split.kept), dt=dt, progress=source.progress)
+        return Parts(rest, kept, stable=True)
+    rest = as_source(Descriptor(*split.stable, dt=dt), progress=source.progress)
+    return Parts(rest, kept, stable=True, poles=split.poles[: split.stable.order])
+
+
+def own_matrices(source: Source) -> Realization:
+    """A dense model as it was given, unless it has hidden modes or inexact integrators."""
+    assert source.dense is not None
+    if source.split.hidden.size or source.split.inexact:
+        return source.split.kept.plus(source.split.stable)
+    return in_triangular_order(source.dense)
+
+
+def poles_on_axis(poles: ComplexArray, timebase: Timebase, band: tuple[float, float]) -> RealArray:
+    """The frequencies within the band at which these poles make a response infinite."""
+    poles = timebase.warp_poles(poles)
+    omega = timebase.unwarp(np.abs(poles.imag[np.abs(poles.real) <= UNDAMPED * np.abs(poles)]))
+    return omega[(omega >= band[0]) & (omega <= band[1])]
+
+
+def list_poles(poles: ComplexArray, most: int = 6) -> str:
+    """The first few poles, for a message."""
+    poles = poles[poles.imag >= 0]
+    names = [f"{z.real:.4g}" + (f" +/- {z.imag:.4g}j" if z.imag else "") for z in poles[:most]]
+    return ", ".join(names + ["..."] * (len(poles) > most))
+
+
+def _without(source: Source, kept: Realization) -> Callable[[complex], ComplexArray]:
+    """The response less that of `kept`. An improper rest has no state-space matrices."""
+    timebase, unstable = source.timebase, Resolvent(kept)
+
+    def rest(point: complex) -> ComplexArray:
+        omega = np.angle(point) / timebase.dt if timebase.discrete else point.imag
+        return source.evaluate(np.array([abs(omega)]))[0] - unstable(np.array([point]))[0]
+
+    return rest

@@ -1,6 +1,6 @@
-"""The last check: the returned matrices against the model as the user gave it.
+"""The last check: the very matrices that are returned, against the source as the user gave it.
 
-Everything before this step works on our conversion of the model, and on frequencies placed by our
+Everything before this step works on our conversion of a model, and on frequencies placed by our
 estimate of its poles. This step solves the user's own equations, far beyond those poles.
 """
 
@@ -9,9 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
-from mor_fit.lti.state_space import Realization
-from mor_fit.optimize.target import ROUNDING, Target
-from mor_fit.pipeline.problem import Problem
+from mor_fit.lti.split import is_stable
+from mor_fit.lti.state_space import Realization, Resolvent
+from mor_fit.optimize.constraints import pinned
+from mor_fit.optimize.objective import ROUNDING, Objective
+from mor_fit.optimize.truncation import padded
+from mor_fit.pipeline.optimization import Candidate
+from mor_fit.pipeline.problem import Problem, own_matrices
+from mor_fit.pipeline.sampler import Sampler, highest_peaks
 from mor_fit.sources.pencil import Pencil
 
 # A fault of conversion shows over decades, and each frequency costs a factorisation.
@@ -22,6 +27,9 @@ _PEAKS = 6  # of the error, and as many of the sharpest resonances, are solved f
 _ROUNDINGS = 1e3
 _SPLIT_ERROR = 1e-6  # the share of the kept part's response that splitting it off may change
 _DOMINANT = 10  # where the kept part is this many times the rest's peak, its rounding is its own
+_REPRODUCED = 1e-8  # at each frequency: a model this close to the source can stand in for it
+DOUBTFUL = 1e-2  # an unexpected relative error that would show in a Bode plot
+_INSIDE_CIRCLE = 1 - 1e-14  # the largest pole radius that rounding cannot carry to 1
 
 
 @dataclass(frozen=True)
@@ -34,34 +42,145 @@ class Finding:
 
 
 @dataclass(frozen=True)
-class Verdict:
-    """What the last check found.
+class Verified:
+    """The whole model in the source's timebase, and what is known of its error.
 
-    `error` is the model's distance from the source, where that exceeds the one seen before.
-    `rounding` is the uncertainty of the source's own response.
+    Attributes
+    ----------
+    omega, objective, reduced
+        The frequencies that it was judged at, the rest's samples there, and its own response
+        without the kept part.
+    confirmed
+        Whether new evaluations agreed with the surrogate that stood in for a costly source.
+    disagreement
+        Its distance from the user's own equations, where that exceeds `measured`.
+    rounding
+        The uncertainty of the source's own response.
+    valley
+        For a copy of the source, its largest error against the gain at the same frequency.
     """
 
-    error: Finding = Finding()
+    candidate: Candidate
+    system: Realization
+    omega: RealArray
+    objective: Objective
+    reduced: ComplexArray
+    confirmed: bool
+    disagreement: Finding = Finding()
     rounding: Finding = Finding()
+    valley: Finding = Finding()
+
+    @property
+    def measured(self) -> Finding:
+        """The error on the samples of `objective`."""
+        absolute = self.objective.error_of(self.reduced - self.objective.values)
+        return Finding(absolute, self.objective.relative(absolute))
+
+    @property
+    def error(self) -> Finding:
+        """The error to report: no smaller than anything that the checks found."""
+        worst = max(self.measured, self.disagreement, self.rounding, key=lambda f: f.relative)
+        if worst in (self.disagreement, self.rounding) and self.objective.size:
+            return replace(worst, absolute=worst.relative * self.objective.size)
+        return worst
 
 
-def verify(problem: Problem, system: Realization, judged: Target, misfit: ComplexArray) -> Verdict:
-    """Check `system`, whose misfit on the `judged` samples was found from our conversion."""
-    plant, source = problem.plant, problem.plant.source
-    if source.dense is None:  # it was never converted
-        return Verdict()
-    errors = largest_gain(judged.weighting(misfit))
+def verify(candidate: Candidate, sampler: Sampler, thorough: bool) -> Verified:
+    """Measure the error at new frequencies, and check a dense model by a second route."""
+    problem = candidate.problem
+    judged, confirmed = sampler.verify(candidate.system, candidate.objective, thorough)
+    omega = (
+        problem.samples.omega if problem.samples else problem.timebase.unwarp(judged.frequencies)
+    )
+    rest = _in_timebase(candidate.system, problem, judged)
+    reduced = Resolvent(rest)(problem.timebase.points(omega))
+    verified = Verified(candidate, problem.parts.with_kept(rest), omega, judged, reduced, confirmed)
+    if problem.source.dense is None:  # it was never converted, so there is no second route
+        return verified
+
+    is_copy = _source_is_better(verified)
+    if is_copy:
+        system = own_matrices(problem.source)
+        valley = _worst_in_valleys(problem, system)
+        verified = replace(verified, system=system, reduced=judged.values, valley=valley)
+    misfit = verified.reduced - judged.values
+    disagreement, rounding = _against_given(problem, verified.system, judged, misfit)
+    if is_copy and rounding.relative <= DOUBTFUL:  # a copy shares the source's rounding
+        rounding = Finding()
+    return replace(verified, disagreement=disagreement, rounding=rounding)
+
+
+def no_worse_than(smaller: Verified | None, verified: Verified) -> Verified:
+    """`verified`, unless a model with fewer states has the smaller error.
+
+    The larger model was optimised from the smaller one too, so this happens only where its further
+    states gain nothing. The smaller one then takes its place, with states that no output sees.
+    """
+    if smaller is None or verified.error.relative <= smaller.error.relative:
+        return verified
+    problem, objective = verified.candidate.problem, smaller.objective
+    missing = verified.system.order - smaller.system.order if problem.tolerance is None else 0
+    idle = padded(Realization.static(np.zeros(objective.shape)), missing, objective)
+    return replace(smaller, system=smaller.system.plus(problem.timebase.from_continuous(idle)))
+
+
+def _in_timebase(system: Realization, problem: Problem, judged: Objective) -> Realization:
+    """The model in the source's timebase, with rounding kept from its stability and its pins."""
+    converted = problem.timebase.from_continuous(system)
+    if problem.timebase.discrete:
+        if system.order and is_stable(system.A):
+            radius = np.abs(np.linalg.eigvals(converted.A)).max()
+            converted = converted._replace(
+                A=converted.A * (_INSIDE_CIRCLE / max(radius, _INSIDE_CIRCLE))
+            )
+        pins = tuple(pin._replace(point=np.inf if pin.point else 1.0) for pin in problem.pins)
+        converted = pinned(converted, pins)
+    if problem.pins:
+        return converted
+    # A free D that is mere rounding would still make an algebraic loop.
+    rounding = 0.1 * ROUNDING * np.abs(judged.values).min(axis=0)
+    return converted._replace(D=np.where(np.abs(converted.D) <= rounding, 0, converted.D))
+
+
+def _source_is_better(verified: Verified) -> bool:
+    """Whether to return a dense model itself, because the order allows all of its states.
+
+    A fit is right beside the peak only. The source is right in the valleys too.
+    """
+    problem = verified.candidate.problem
+    if (
+        problem.samples
+        or problem.constraints
+        or not (problem.refine and problem.source_is_feasible)
+    ):
+        return False
+    states = problem.source.split.stable.order
+    if states > problem.most_states:
+        return False
+    if verified.candidate.states >= states:
+        return True
+    if problem.tolerance is not None:
+        return verified.measured.relative > max(problem.tolerance, ROUNDING)
+    return _worst_in_valleys(problem, verified.system).relative > _REPRODUCED
+
+
+def _against_given(
+    problem: Problem, system: Realization, judged: Objective, misfit: ComplexArray
+) -> tuple[Finding, Finding]:
+    """`Verified.disagreement` and `Verified.rounding`. `misfit` is that on the judged samples."""
+    parts, source = problem.parts, problem.source
+    errors = judged.errors_by_sample(misfit)
     rows, nu = _frequencies(problem, judged, errors)
-    omega = problem.omega(nu)
+    omega = problem.timebase.unwarp(nu)
     points = problem.timebase.points(omega)
     given, rounding = source.evaluate_as_given(omega)
     returned, own_rounding = _response(system, problem, omega)
     with np.errstate(all="ignore"):
-        kept = np.abs(plant.kept_response(omega) + np.zeros(given.shape))
-        difference = given - returned
-        slack = np.zeros(given.shape)
-        if plant.kept is not None or source.split.hidden.size:
-            slack += _SPLIT_ERROR * kept + _ROUNDINGS * rounding + own_rounding
+        kept = np.abs(parts.kept_response(omega) + np.zeros(given.shape))
+        difference = returned - given
+        slack = rounding + own_rounding
+        if parts.kept is not None or source.split.hidden.size:
+            slack += _SPLIT_ERROR * kept + _ROUNDINGS * rounding
             slack[_ROUNDINGS * rounding > np.abs(given)] = np.inf  # the source has no digit here
         # Integrators that rounding had scattered were gathered, which shows close to them.
         nearness = source.split.scatter / np.abs(points - problem.timebase.discrete)
@@ -77,23 +196,23 @@ def verify(problem: Problem, system: Realization, judged: Target, misfit: Comple
 
     def largest(values: Array, above: float) -> Finding:
         usable = np.isfinite(values + given).all(axis=(1, 2))
-        weighting = judged.weighting[rows[usable]]
-        gains = largest_gain(weighting(values[usable]))
+        there = judged[rows[usable]]
+        gains = there.errors_by_sample(values[usable])
         if not gains.max(initial=0) > max(above, ROUNDING * size):
             return Finding()
         k = gains.argmax()
-        scale = size or largest_gain(weighting(given[usable] + 0))[k] or gains[k]
+        scale = size or largest_gain(there.weighting(given[usable]))[k] or gains[k]
         return Finding(gains[k], gains[k] / scale, omega[usable][k])
 
-    return Verdict(largest(difference, 1.01 * errors.max()), largest(rounding, 0))
+    return largest(difference, 1.01 * errors.max()), largest(rounding, 0)
 
 
-def worst_deviation(problem: Problem, system: Realization) -> Finding:
+def _worst_in_valleys(problem: Problem, system: Realization) -> Finding:
     """The largest error of an entry against its own size, from the slowest to the fastest dynamics.
 
     It tells whether a model that is right beside the peak is right in the valleys too.
     """
-    source, (low, high) = problem.plant.source, problem.band
+    source, (low, high) = problem.source, problem.band
     slow, fast = source.estimate_band()
     slow = min(slow, source.slowest_zero)
     # The odd factors keep the frequencies off undamped poles and zeros at round numbers.
@@ -112,33 +231,31 @@ def worst_deviation(problem: Problem, system: Realization) -> Finding:
 
 def _beside_unstable_pole(problem: Problem, points: ComplexArray) -> Array:
     """Which points are much nearer to a pole that was split off than to any of the rest."""
-    split = problem.plant.source.split
+    split = problem.source.split
     stable, others = (
         np.abs(points[:, None] - poles).min(axis=1, initial=np.inf)
         for poles in np.split(split.poles, [split.stable.order])
     )
-    return (2 * others < stable) & bool(problem.plant.stable)
+    return (2 * others < stable) & bool(problem.parts.stable)
 
 
 def _response(system: Realization, problem: Problem, omega: RealArray) -> tuple[Array, Array]:
     return Pencil.of(*system).response_and_rounding(problem.timebase.points(omega))
 
 
-def _frequencies(problem: Problem, judged: Target, errors: RealArray) -> tuple[Array, RealArray]:
+def _frequencies(problem: Problem, judged: Objective, errors: RealArray) -> tuple[Array, RealArray]:
     """Where to check, and for each frequency the judged sample whose weights apply there."""
-    nu, (low, high) = judged.frequencies, judged.reach
+    nu, (low, high) = judged.frequencies, judged.span
     spread = np.geomspace(low, high, 2 + int(_PER_DECADE * np.log10(high / low)))
     rows = np.minimum(np.searchsorted(nu, spread), len(nu) - 1)
-    tops = np.flatnonzero(np.diff(np.sign(np.diff(errors, prepend=0, append=0))) < 0)
     # Rounding moves the response most where it is steepest.
     with np.errstate(all="ignore"):
         steps = largest_gain(judged.weighting[1:](np.diff(judged.values, axis=0)))
         slopes = np.nan_to_num(steps * nu[1:] / np.diff(nu), posinf=0)
-    steep = 1 + np.flatnonzero(np.diff(np.sign(np.diff(slopes, prepend=0, append=0))) < 0)
-    chosen = [tops[np.argsort(-errors[tops])], steep[np.argsort(-slopes[steep - 1])]]
-    rows = np.unique(np.concatenate([[0], rows, *(best[:_PEAKS] for best in chosen)]))
+    peaks = [highest_peaks(errors, _PEAKS), 1 + highest_peaks(slopes, _PEAKS)]
+    rows = np.unique(np.concatenate([[0], rows, *peaks]))
     rows = rows[np.isfinite(nu[rows])]
-    if problem.fixed:
+    if problem.samples is not None:
         return rows, nu[rows]
     beyond = np.concatenate([low / _BEYOND, high * _BEYOND[:2]])
     beyond = beyond[(beyond > problem.warped_band[0]) & (beyond < problem.warped_band[1])]

@@ -1,7 +1,7 @@
 """`weight=` and `loop=`, as weights on samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Literal
 
 import control
@@ -10,7 +10,7 @@ import xarray as xr
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.lti.state_space import Realization
-from mor_fit.optimize.weighting import Weighting
+from mor_fit.optimize.objective import Weighting
 from mor_fit.sources.arguments import numeric_array
 from mor_fit.sources.conversion import Source, as_source
 from mor_fit.sources.descriptor import Descriptor
@@ -22,7 +22,9 @@ _ZERO = 1e-14  # a channel this far under the largest is rounding
 _COUPLING = 0.01
 _DEEPEST = 1e-10  # "relative" follows a channel down to 200 dB under its peak
 
-_TRACKING = 12  # how many times as much T counts as S G, where tracking is the aim
+# How many times as much T counts as S G where tracking is the aim. It was chosen on iss and
+# CDplayer, where it halves the error in T at little cost to S G.
+_TRACKING = 12
 
 Curve = Callable[[RealArray], Array]
 Aim = Literal["both", "tracking", "stability"]
@@ -40,7 +42,7 @@ class Weights:
     entries: Curve | None = None
     sides: tuple[Curve, Curve] | None = None
     loop: Curve | None = None
-    loop_system: Realization | None = None
+    loop_system: Realization | None = field(default=None, compare=False)
     aim: Aim = "both"
     poles: tuple[complex, ...] = ()
     weight_poles: tuple[complex, ...] = ()

@@ -5,7 +5,7 @@ holds the figure and its units, and `panels` is what the Bode and singular-value
 """
 
 from mor_fit.plots.bode import bode_plot
-from mor_fit.plots.hankel import hankel_plot
+from mor_fit.plots.hankel import hankel_plot, orders_plot
 from mor_fit.plots.margin import margin_plot
 
-__all__ = ["bode_plot", "hankel_plot", "margin_plot"]
+__all__ = ["bode_plot", "hankel_plot", "margin_plot", "orders_plot"]

@@ -1,4 +1,4 @@
-"""The plot for choosing an order."""
+"""The plots for choosing an order."""
 
 from typing import Any
 
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import ArrayLike
 
+from mor_fit.common.arrays import RealArray
 from mor_fit.plots.canvas import Canvas, Units, set_gain_axis, set_grid, style
 
 _ROUNDING = 1e-17  # of the largest value: the axis stops here, since smaller values are rounding
@@ -58,3 +59,28 @@ def hankel_plot(
         set_grid(axes, None)
         marks = canvas.lines[0, 0][1:]
         return canvas.finish(canvas.legend(marks) if marks else None)
+
+
+def orders_plot(
+    errors: dict[int, float], label: str, hankel_values: RealArray, *, ax: Any = None
+) -> control.ControlPlot:
+    """Draw the error at each number of states r, beside the Hankel value r + 1 that bounds it."""
+    orders, found = np.array(list(errors)), np.array(list(errors.values()))
+    bounds = hankel_values[: orders.max() + 3]  # a little past the highest, to show what comes next
+    units = Units(dB=False, Hz=False, deg=False)
+    shown = np.append(found, bounds)
+    shown = shown[np.isfinite(shown) & (shown > 0)]
+    low, high = (max(shown.min(), _ROUNDING * shown.max()), shown.max()) if shown.size else (1, 1)
+    with style():
+        canvas = Canvas.single(ax)
+        axes = canvas.axes[0, 0]
+        set_gain_axis(axes, (low, high), units)
+        canvas.draw((0, 0), orders, units.gain(found), marker="o", label=label)
+        line: dict[str, Any] = {"color": "0.5", "marker": ".", "lw": 0.8, "zorder": 1}
+        canvas.draw(
+            (0, 0), np.arange(len(bounds)), units.gain(bounds), label="next Hankel value", **line
+        )
+        axes.set(xlabel="States", ylabel="Absolute error")
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        set_grid(axes, None)
+        return canvas.finish(canvas.legend(canvas.lines[0, 0]))

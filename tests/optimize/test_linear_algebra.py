@@ -6,17 +6,16 @@ import control
 import numpy as np
 import pytest
 
+from mor_fit.lti.balancing import balance, hankel_approximation
 from mor_fit.lti.state_space import Realization, Resolvent
-from mor_fit.optimize.balancing import balance, balance_on_samples, compact
-from mor_fit.optimize.hankel import hankel_approximation
+from mor_fit.optimize.constraints import Pin, pinned
 from mor_fit.optimize.jacobian import Jacobian, centred_fractions, response
 from mor_fit.optimize.losses import RootSumOfSquares, SoftPeak
 from mor_fit.optimize.modal import Modal
-from mor_fit.optimize.pins import pinned
+from mor_fit.optimize.objective import Objective, Weighting
 from mor_fit.optimize.refinement import refine
-from mor_fit.optimize.residues import fit_residues
-from mor_fit.optimize.target import Pin, Target
-from mor_fit.optimize.weighting import Weighting
+from mor_fit.optimize.residues import compact, fit_residues
+from mor_fit.optimize.truncation import balance_on_samples
 from mor_fit.sources.conversion import as_source
 from tests.pipeline.systems import random_system, s
 
@@ -27,10 +26,12 @@ def matrices(system):
     return Realization(system.A, system.B, system.C, system.D)
 
 
-def target_of(system, points=POINTS, peak=False, pins=()):
+def objective_of(system, points=POINTS, peak=False, pins=()):
     count = len(points)
     values = Resolvent(matrices(system))(points)
-    return Target(points, values, Weighting.uniform(count), np.full(count, 1 / count), peak, pins)
+    return Objective(
+        points, values, Weighting.uniform(count), np.full(count, 1 / count), peak, pins
+    )
 
 
 def weightings(rng):
@@ -45,13 +46,13 @@ def weightings(rng):
 @pytest.mark.parametrize("pins", [(), (Pin(1.0, np.zeros((3, 2))),)])
 @pytest.mark.parametrize("exponent", [2, 8, 64])
 def test_derivatives_match_finite_differences(weighting, pins, exponent):
-    target = replace(target_of(random_system(9, 3, 2), pins=pins), weighting=weighting)
-    loss = RootSumOfSquares(target) if exponent == 2 else SoftPeak(target, exponent)
+    objective = replace(objective_of(random_system(9, 3, 2), pins=pins), weighting=weighting)
+    loss = RootSumOfSquares(objective) if exponent == 2 else SoftPeak(objective, exponent)
     model = Modal.of(matrices(random_system(5, 3, 2, seed=1)))
 
     def misfit(step):
         moved = model.moved(step)
-        return response(moved, centred_fractions(moved, POINTS, pins)) - target.values
+        return response(moved, centred_fractions(moved, POINTS, pins)) - objective.values
 
     jacobian = Jacobian(model, POINTS, pins)
     step = 1e-6 * np.random.default_rng(1).normal(size=jacobian.size)
@@ -80,8 +81,8 @@ def test_balancing_matches_python_control():
 
 def test_balancing_on_dense_samples_tends_to_balancing():
     system = random_system(8, 2, 2)
-    target = target_of(system, 1j * np.geomspace(1e-4, 1e6, 3000))
-    values = balance_on_samples(matrices(system), target).values / np.pi
+    objective = objective_of(system, 1j * np.geomspace(1e-4, 1e6, 3000))
+    values = balance_on_samples(matrices(system), objective).values / np.pi
     np.testing.assert_allclose(values, control.hsvd(system), rtol=1e-2)
 
 
@@ -99,7 +100,7 @@ def test_hankel_approximation_reaches_the_floor(outputs, inputs):
 def test_residues_for_repeated_and_unstable_poles(pins):
     system = control.ss(1 / (s + 1) ** 4 + 1 / (s**2 - s + 4) + 1 / (s - 2))
     poles = np.array([-1, -1, -1, -1, 2, *np.roots([1, -1, 4])])
-    model, misfit = fit_residues(poles, target_of(system, pins=pins))
+    model, misfit = fit_residues(poles, objective_of(system, pins=pins))
     assert np.abs(misfit).max() < 1e-12
     assert control.ss(*model.realize())(0.3 + 1j) == pytest.approx(system(0.3 + 1j))
 
@@ -109,7 +110,7 @@ def test_compacting_finds_the_minimal_order(outputs, inputs):
     system = random_system(12, outputs, inputs) + control.ss(
         1, np.ones((1, inputs)), np.ones((outputs, 1)), 0
     )
-    model = fit_residues(system.poles(), target_of(system))[0]
+    model = fit_residues(system.poles(), objective_of(system))[0]
     small = compact(model, 13)
     assert small.order == 13
     np.testing.assert_allclose(control.ss(*small)(1j), system(1j), rtol=1e-9)
@@ -125,8 +126,8 @@ def test_both_pins_are_met():
 def test_refinement_reaches_the_known_optimum():
     # With one state fewer, the least peak error is exactly the last Hankel singular value.
     system = random_system(6)
-    target = target_of(system, 1j * np.geomspace(1e-3, 1e5, 1500), peak=True)
-    best = refine([balance(matrices(system)).truncated(5)], target)
+    objective = objective_of(system, 1j * np.geomspace(1e-3, 1e5, 1500), peak=True)
+    best = refine([balance(matrices(system)).truncated(5)], objective)
     error = control.linfnorm(system - control.ss(*best))[0]
     assert error == pytest.approx(control.hsvd(system)[5], rel=0.01)
 

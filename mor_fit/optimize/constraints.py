@@ -1,13 +1,57 @@
-"""Making a model take its pinned values: the feedthrough, the DC gain, or both."""
+"""What a model must satisfy exactly, whatever its error: pinned values, and other constraints."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mor_fit.common.arrays import RealArray
+from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.lti.state_space import Realization
-from mor_fit.optimize.target import Pin
 
+# Newton's method needs a few steps, and more where a residue must first grow from nearly nothing.
 _MOST_NEWTON_STEPS = 50
-_MET = 1e-13
+_MET = 1e-13  # a relative gap this small is the rounding of the product that closes it
+
+
+class Pin(NamedTuple):
+    """A value that the model takes exactly, at a real point or at infinity."""
+
+    point: float
+    value: RealArray
+
+
+class Constraint(Protocol):
+    """A condition that the optimiser keeps at every step."""
+
+    def enforce(self, system: Realization) -> Realization:
+        """A nearby system that meets the condition, with the same A."""
+
+    def held(
+        self, response: Callable[[ComplexArray], ComplexArray]
+    ) -> tuple[ComplexArray, ComplexArray]:
+        """What a step must not change, to first order, given the model's present `response`.
+
+        That is k points s and k matrices Z, shaped (k, p, m), which hold Re trace(Zᴴ G(s)). An
+        inequality gives those at which it is active.
+        """
+
+
+@dataclass(frozen=True)
+class TwoPins:
+    """The feedthrough and the DC gain together. One pin alone needs no constraint: D meets it."""
+
+    pins: tuple[Pin, ...]
+
+    def enforce(self, system: Realization) -> Realization:
+        return pinned(system, self.pins)
+
+    def held(
+        self, response: Callable[[ComplexArray], ComplexArray]
+    ) -> tuple[ComplexArray, ComplexArray]:
+        point, value = self.pins[1]
+        each_entry = np.eye(value.size, dtype=complex).reshape(-1, *value.shape)
+        return np.full(value.size, point, complex), each_entry
 
 
 def resolvent_at(A: RealArray, point: float) -> RealArray:
@@ -37,7 +81,7 @@ def least_order(pins: tuple[Pin, ...]) -> int:
     if len(pins) < 2:
         return 0
     sizes = np.linalg.svd(pins[1].value - pins[0].value, compute_uv=False)
-    return int(np.sum(sizes > 1e-12 * max(np.abs(pin.value).max() for pin in pins)))
+    return int(np.sum(sizes > 10 * _MET * max(np.abs(pin.value).max() for pin in pins)))
 
 
 def _solve_product(

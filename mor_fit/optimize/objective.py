@@ -1,0 +1,245 @@
+"""What a model is to match, under which constraints, and how its error is measured."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
+from mor_fit.lti.state_space import Realization, Resolvent
+from mor_fit.optimize.constraints import Constraint, Pin, TwoPins, pinned
+
+ROUNDING = 1e-12  # a relative error that no further state can be expected to lower
+# A fitted pole stays off the axis by this share of its frequency, which rounding cannot undo.
+_LEAST_DAMPING = 1e-13
+# A pole this far above the samples acts on them as a polynomial term. Further out, cancellation
+# would lose more digits than the better polynomial gains.
+FARTHEST_POLE = 1e7
+
+
+@dataclass(frozen=True)
+class Weighting:
+    """W(E) = entries ∘ (left E right) at each of N samples.
+
+    `entries` is (N, 1, 1) where all entries count alike, else (N, p, m). `left` and `right` are
+    stacks of matrices; both are there or neither.
+    """
+
+    entries: RealArray
+    left: ComplexArray | None = None
+    right: ComplexArray | None = None
+
+    @classmethod
+    def uniform(cls, samples: int) -> "Weighting":
+        return cls(np.ones((samples, 1, 1)))
+
+    @property
+    def mixes_channels(self) -> bool:
+        return self.left is not None
+
+    @property
+    def is_uniform(self) -> bool:
+        return not self.mixes_channels and bool(np.all(self.entries == self.entries.flat[0]))
+
+    def __call__(self, values: ComplexArray) -> ComplexArray:
+        if self.left is not None and self.right is not None:
+            values = self.left @ values @ self.right
+        return self.entries * values
+
+    def adjoint(self, values: ComplexArray) -> ComplexArray:
+        values = self.entries * values
+        if self.left is not None and self.right is not None:
+            values = self.left.conj().mT @ values @ self.right.conj().mT
+        return values
+
+    def __getitem__(self, rows: Array | slice) -> "Weighting":
+        if self.left is None or self.right is None:
+            return Weighting(self.entries[rows])
+        return Weighting(self.entries[rows], self.left[rows], self.right[rows])
+
+    def times(self, factors: RealArray) -> "Weighting":
+        """This weighting with each sample's weight multiplied by a number."""
+        return replace(self, entries=self.entries * factors[:, None, None])
+
+    def envelope(self) -> RealArray:
+        """The weight that an error in one entry alone gets: (N, p, m), or (N, 1, 1)."""
+        if self.left is None or self.right is None:
+            return self.entries
+        squares = np.broadcast_to(
+            self.entries**2, (len(self.left), self.left.shape[1], self.right.shape[2])
+        )
+        return np.sqrt(np.abs(self.left.mT) ** 2 @ squares @ np.abs(self.right.mT) ** 2)
+
+    def sides(self, p: int, m: int) -> tuple[Array, Array]:
+        """Stacks L and R for which L E R is as near W(E) as diagonal scalings can make it."""
+        left = np.eye(p)[None] if self.left is None else self.left
+        right = np.eye(m)[None] if self.right is None else self.right
+        rows = np.sqrt(np.mean(self.entries**2, axis=2, keepdims=True))
+        columns = np.sqrt(np.mean(self.entries**2, axis=1, keepdims=True))
+        overall = np.sqrt(np.sqrt(np.mean(self.entries**2, axis=(1, 2), keepdims=True)))
+        overall[overall == 0] = 1
+        return rows / overall * left, right * columns / overall
+
+
+@dataclass(frozen=True)
+class Objective:
+    """Samples on the imaginary axis, the norm of the error to make small, and the constraints.
+
+    `points` ascend and may include 0 and infinity. The misfit is the model's response less
+    `values`, and the `residual` is the weighted misfit. The error is the residual's largest
+    singular value if `peak`, else the root of its squared Frobenius norms summed with `shares`.
+    `baseline` is a constant that does not count towards the samples' own size.
+
+    An error that is not linear in the model, such as a closed loop's, is a subclass with its own
+    `residual` and `derivative`.
+    """
+
+    points: ComplexArray
+    values: ComplexArray
+    weighting: Weighting
+    shares: RealArray
+    peak: bool
+    pins: tuple[Pin, ...] = ()
+    baseline: RealArray | float = 0.0
+    stable: bool = True
+    constraints: tuple[Constraint, ...] = ()
+
+    def residual(self, misfit: ComplexArray) -> ComplexArray:
+        """The matrices whose norm is the error."""
+        return self.weighting(misfit)
+
+    def derivative(self, misfit: ComplexArray) -> Weighting:
+        """The linear map from a small change in the response to the change in `residual`."""
+        return self.weighting
+
+    def allowed_poles(self, poles: ComplexArray) -> ComplexArray:
+        """The nearest poles that a model may have: off the axis, not too far, stable if need be.
+
+        An unstable pole is mirrored. That keeps its effect on the magnitude, so that fitting the
+        residues again regains most of the accuracy.
+        """
+        low, high = self.span
+        poles = poles / np.maximum(1, np.abs(poles) / (FARTHEST_POLE * high))
+        depth = np.maximum(np.abs(poles.real), _LEAST_DAMPING * np.maximum(np.abs(poles), low))
+        return np.where(self.stable | (poles.real <= 0), -depth, depth) + 1j * poles.imag
+
+    @property
+    def all_constraints(self) -> tuple[Constraint, ...]:
+        """Every condition but the first pin, which D meets by itself."""
+        return (TwoPins(self.pins), *self.constraints) if len(self.pins) > 1 else self.constraints
+
+    def constrained(self, system: Realization) -> Realization:
+        """The nearby system with the same poles that meets the pins and the constraints."""
+        system = pinned(system, self.pins[:1])
+        for constraint in self.all_constraints:
+            system = constraint.enforce(system)
+        return system
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def __getitem__(self, rows: Array | slice) -> Self:
+        return replace(
+            self,
+            points=self.points[rows],
+            values=self.values[rows],
+            weighting=self.weighting[rows],
+            shares=self.shares[rows],
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.values.shape[1], self.values.shape[2]
+
+    @property
+    def frequencies(self) -> RealArray:
+        return self.points.imag
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The lowest and highest frequencies that are positive and finite."""
+        inner = self.frequencies[(self.frequencies > 0) & np.isfinite(self.frequencies)]
+        return (float(inner[0]), float(inner[-1])) if inner.size else (1.0, 1.0)
+
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether the whole axis counts, and evenly, as it does in the Hankel singular values."""
+        return self.covers_axis and self.weighting.is_uniform
+
+    @property
+    def covers_axis(self) -> bool:
+        return bool(self.frequencies[0] == 0 and np.isinf(self.frequencies[-1]))
+
+    @cached_property
+    def size(self) -> float:
+        """The norm of the weighted samples themselves."""
+        return self.norm(self.weighting(self.values - self.baseline))
+
+    @cached_property
+    def root_shares(self) -> RealArray:
+        """Each sample's factor in a least-squares stand-in for the norm."""
+        return np.ones(len(self)) if self.peak else np.sqrt(self.shares)
+
+    @cached_property
+    def fit_weights(self) -> RealArray:
+        """Entrywise weights of that stand-in: (N, p, m), or (N, 1, 1)."""
+        return self.weighting.envelope() * self.root_shares[:, None, None]
+
+    def error_of(self, misfit: ComplexArray) -> float:
+        return self.norm(self.residual(misfit))
+
+    def relative(self, error: float) -> float:
+        """`error` over the samples' own size."""
+        return error / self.size if self.size else np.inf if error else 0.0
+
+    def errors_by_sample(self, misfit: ComplexArray) -> RealArray:
+        return largest_gain(self.residual(misfit))
+
+    def norm(self, weighted: ComplexArray) -> float:
+        if not np.isfinite(weighted).all():
+            return np.inf
+        if self.peak:
+            return _peak_gain(weighted)
+        return float(np.sqrt(self.shares @ squared_sizes(weighted)))
+
+    def misfit(self, system: Realization) -> ComplexArray:
+        return Resolvent(system)(self.points) - self.values
+
+    def error(self, system: Realization) -> float:
+        if not all(np.isfinite(matrix).all() for matrix in system):
+            return np.inf
+        with np.errstate(invalid="ignore", over="ignore"):
+            return self.error_of(self.misfit(system))
+
+    def as_squares(self) -> Self:
+        """The same samples under the least-squares stand-in for the norm."""
+        return replace(self, peak=False, shares=self.root_shares**2)
+
+    def thinned(self, most: int) -> Self:
+        """About `most` samples that stand for all: half evenly, half where the response moves."""
+        if len(self) <= most:
+            return self
+        moves = np.sqrt(squared_sizes(self.weighting[1:](np.diff(self.values, axis=0))))
+        path = np.concatenate([[0], np.cumsum(moves + max(moves.mean(), np.finfo(float).tiny))])
+        rows = np.unique(np.searchsorted(path, np.linspace(0, path[-1], most)))
+        starts = np.concatenate([[0], (rows[:-1] + rows[1:]) // 2 + 1])
+        return replace(self[rows], shares=np.add.reduceat(self.shares, starts))
+
+
+def squared_sizes(values: ComplexArray) -> RealArray:
+    """The squared Frobenius norm of each matrix in a stack."""
+    flat = np.ascontiguousarray(values, complex).reshape(len(values), -1).view(float)
+    return np.einsum("ij,ij->i", flat, flat)
+
+
+def _peak_gain(values: ComplexArray) -> float:
+    """The largest singular value in a stack, skipping what the Frobenius norm rules out."""
+    sizes = squared_sizes(values)
+    at_least = np.linalg.norm(values[sizes.argmax()], 2)
+    return float(largest_gain(values[sizes >= at_least**2]).max(initial=at_least))
+
+
+def stacked(values: ComplexArray) -> RealArray:
+    """Real parts above imaginary parts, which makes a least-squares solution real."""
+    return np.concatenate([values.real, values.imag])

@@ -1,0 +1,133 @@
+"""From truncations to an optimised model, checked between the samples that it was optimised on."""
+
+from dataclasses import dataclass, replace
+from enum import Enum, auto
+from functools import cached_property
+
+import numpy as np
+
+from mor_fit.common.arrays import RealArray
+from mor_fit.lti.state_space import Realization
+from mor_fit.optimize import refinement
+from mor_fit.optimize.objective import Objective
+from mor_fit.optimize.resonances import damp_unsampled_resonances
+from mor_fit.optimize.truncation import well_conditioned
+from mor_fit.pipeline.fit import HighOrderFit
+from mor_fit.pipeline.problem import Problem
+from mor_fit.pipeline.sampler import Sampler
+
+_RESAMPLINGS = 4  # rounds of adding samples and optimising again; two are nearly always enough
+_UNCHANGED = 1.001  # new samples that raise the error by less than this hold no surprise
+# New samples that raise the error this many times have found a resonance that optimising hid
+# between the old ones.
+_HIDDEN_RESONANCE = 3
+_HEADROOM = 0.9  # a search optimises to this share of its aim, since new samples raise the error
+
+
+class Stop(Enum):
+    """Why a model has no more states than it has."""
+
+    ORDER = auto()  # the caller allowed no more
+    ACCURATE = auto()  # it meets the tolerance, or reproduces the source to rounding
+    NOISE = auto()  # more would only copy the noise
+    STALLED = auto()  # more brought nothing
+    HOPELESS = auto()  # even the high-order fit explains little, so nothing was optimised
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """A model of the part to reduce, on the imaginary axis.
+
+    `problem` is the one it solves, and `objective` holds all the samples that it has seen. A
+    `rough` one was optimised only as far as a search needed.
+    """
+
+    system: Realization
+    problem: Problem
+    objective: Objective
+    method: str
+    hankel_values: RealArray
+    rough: bool = False
+    stop: Stop = Stop.ORDER
+    warnings: tuple[str, ...] = ()
+
+    @cached_property
+    def error(self) -> float:
+        return self.objective.error(self.system)
+
+    @property
+    def states(self) -> int:
+        return self.system.order
+
+    def with_warning(self, message: str) -> "Candidate":
+        return replace(self, warnings=(*self.warnings, message))
+
+
+def as_candidate(system: Realization, fit: HighOrderFit, sampler: Sampler) -> Candidate:
+    """A model that was made from `fit`, as it stands."""
+    hankel_values = fit.truncations.balanced.values
+    return Candidate(system, sampler.problem, fit.all_samples, fit.method.name, hankel_values)
+
+
+def method_alone(states: int, fit: HighOrderFit, sampler: Sampler) -> Candidate:
+    """The first method's own model of that many states, not optimised."""
+    method = sampler.problem.methods[0]
+    alone = fit.alone(method, states)
+    system = alone.best(states)
+    objective = sampler.refine(system, fit.all_samples)
+    return Candidate(system, sampler.problem, objective, method.name, alone.balanced.values)
+
+
+def optimize(
+    starts: list[Realization], fit: HighOrderFit, sampler: Sampler, aim: float | None = None
+) -> Candidate:
+    """The best model found from these starts.
+
+    With an `aim`, the question is only whether this order reaches that error. The work then stops
+    as soon as it does, and is otherwise left rough.
+    """
+    rough, aim = aim is not None, aim or 0.0
+    system = refinement.refine(starts, fit.objective, _HEADROOM * aim, quick=rough)
+    best = _resampled(as_candidate(system, fit, sampler), fit, sampler, aim)
+    if system is not starts[0] and best.error > _HIDDEN_RESONANCE * fit.objective.error(starts[0]):
+        truncated = _resampled(as_candidate(starts[0], fit, sampler), fit, sampler, aim)
+        best = min(best, truncated, key=lambda candidate: candidate.error)
+    return replace(best, rough=rough)
+
+
+def finish(candidate: Candidate, fit: HighOrderFit, sampler: Sampler, allowed: float) -> Candidate:
+    """The chosen model, optimised in full and in coordinates fit for design.
+
+    Damping a resonance that no sample shows may raise its error up to `allowed`.
+    """
+    if not (candidate.states and candidate.problem.refine) or candidate.stop is Stop.HOPELESS:
+        return candidate
+    if candidate.rough:
+        better = replace(candidate, system=refinement.refine([candidate.system], fit.objective))
+        candidate = min(candidate, _resampled(better, fit, sampler, 0), key=lambda c: c.error)
+    system, objective = candidate.system, candidate.objective
+    if len(fit.objective) < len(objective) and not objective.peak:
+        system = refinement.polish(system, objective)
+    if not objective.covers_axis:
+        system = damp_unsampled_resonances(system, objective, allowed)
+    return replace(candidate, system=well_conditioned(system, objective), rough=False)
+
+
+def _resampled(candidate: Candidate, fit: HighOrderFit, sampler: Sampler, aim: float) -> Candidate:
+    """Add samples where the error peaks, and optimise on them, until they hold no surprise."""
+    system, objective = candidate.system, candidate.objective
+    seen = fit.objective.error(system)
+    if 0 < 1.05 * aim < seen:  # more samples can only raise the error further
+        return candidate
+    for _ in range(_RESAMPLINGS):
+        known, objective = objective, sampler.refine(system, objective)
+        found = objective.error(system)
+        if found <= max(_UNCHANGED * seen, aim) or system.order == 0:
+            break
+        # Optimising straight away would ruin the other modes to lower that one resonance.
+        if found > _HIDDEN_RESONANCE * seen:
+            system = damp_unsampled_resonances(system, known, np.sqrt(found * seen))
+            objective = sampler.refine(system, known)
+        system = refinement.polish(system, objective)
+        seen = objective.error(system)
+    return replace(candidate, system=system, objective=objective)

@@ -128,14 +128,14 @@ def test_an_unreached_tolerance_warns_and_gives_the_best_iterate(fitter, real):
 
 @every_matrix_fitter
 @complex_and_real
-@pytest.mark.parametrize(("time", "gain"), [(1e10, 1), (1e-7, 1e9), (1e3, 1e-100)])
-def test_units_do_not_matter(fitter, real, time, gain):
+def test_units_do_not_matter(fitter, real):
     values = delayed(AXIS, (2, 2))
     plain = fitter(AXIS, values, 7, real=real)
-    scaled = fitter(time * AXIS, gain * values, 7, real=real)
-    assert relative(scaled(time * BETWEEN) / gain, plain(BETWEEN)) < 1e-6
-    assert relative(solved(scaled.realize(), time * BETWEEN) / gain, plain(BETWEEN)) < 1e-6
-    assert distance(plain.poles()[:4], scaled.poles() / time) < 1e-4
+    for time, gain in [(1e10, 1e-100), (1e-7, 1e9)]:
+        scaled = fitter(time * AXIS, gain * values, 7, real=real)
+        assert relative(scaled(time * BETWEEN) / gain, plain(BETWEEN)) < 1e-6
+        assert relative(solved(scaled.realize(), time * BETWEEN) / gain, plain(BETWEEN)) < 1e-6
+        assert distance(plain.poles()[:4], scaled.poles() / time) < 1e-4
 
 
 @every_matrix_fitter

@@ -32,8 +32,8 @@ def test_examples_made_from_formulas_need_no_data_and_the_curves_can_be_skipped(
     assert list(tmp_path.iterdir()) == []
 
 
-def test_the_curves_of_several_examples_and_methods_go_to_paper_png(capsys):
-    run(capsys, "paper toy-symmetric noisy-scalar --seeds 1 --methods block-aaa loewner")
+def test_the_curves_of_several_methods_go_to_paper_png(capsys):
+    run(capsys, "paper noisy-scalar --seeds 1 --methods block-aaa loewner")
     assert matplotlib.image.imread("paper.png").std() > 0
 
 

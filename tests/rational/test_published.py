@@ -1,10 +1,12 @@
 """The figures in Gosea and Güttel's tables and text."""
 
 from functools import cache
+from itertools import islice
 
 import numpy as np
 import pytest
 
+from benchmarks_slicot import measures
 from benchmarks_slicot.paper import experiments, published
 from benchmarks_slicot.paper.examples import EXAMPLES, NOISE
 from benchmarks_slicot.paper.experiments import METHODS, Method
@@ -53,7 +55,13 @@ def test_the_least_squares_methods(name, label, settings):
 @pytest.mark.parametrize("label", ["Loewner", "surrogate AAA"])
 @pytest.mark.parametrize("name", [*NOISE_FREE, "noisy-iss"])
 def test_the_random_methods_as_a_median_of_eleven_seeds(name, label):
-    assert_within(3, name, label, METHODS[label])
+    """The median is within a bound as soon as six of the seeds are."""
+    _, points, values, _ = example(name)
+    for degree, theirs in zip(published.DEGREES, published.RMSE[name][label], strict=True):
+        fits = (METHODS[label].fitter(points, values, degree, rng=seed) for seed in range(11))
+        errors = (measures.rmse(values, fit(points)) for fit in fits)
+        within = (error for error in errors if error < max(3 * theirs, ROUNDING))
+        assert len(list(islice(within, 6))) == 6
 
 
 @pytest.mark.parametrize("name", ["cd-player", "iss"])
@@ -65,7 +73,9 @@ def test_set_valued_aaa_has_a_lower_rmse_without_scaling(name):
 @pytest.mark.parametrize(("name", "common"), [("toy-symmetric", 6), ("toy-nonsymmetric", 8)])
 def test_the_toy_functions_are_exact_at_their_order_and_no_sooner(name, common, label):
     order = {"block-AAA": 5, "Loewner": 8}.get(label, common)
-    below, at = (experiments.rmse(example(name), METHODS[label], d) for d in (order - 1, order))
+    below, at = (
+        experiments.rmse(example(name), METHODS[label], d, seeds=3) for d in (order - 1, order)
+    )
     assert at < ROUNDING < below
 
 

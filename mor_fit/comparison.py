@@ -183,10 +183,14 @@ def response_dataset(
     outputs: Sequence[str],
     dt: float | bool,
     sampled: bool,
+    noise: RealArray | None = None,
+    held_out_error: float | None = None,
 ) -> xr.Dataset:
     """One model beside its reference, both (N, p, m), which are held and not copied.
 
-    `sampled` says that the reference is fixed samples, to be drawn as dots.
+    `sampled` says that the reference is fixed samples, to be drawn as dots. `noise` is the
+    deviation of each of them, (N, p, m). `held_out_error` is the median of
+    |prediction / sample − 1| over samples that were left out of the fit.
     """
     with np.errstate(invalid="ignore"):
         difference = reference - reduced
@@ -201,12 +205,17 @@ def response_dataset(
             {"long_name": "peak error over the channel's peak", "units": "1"},
         ),
     }
+    if noise is not None:
+        variables["noise"] = _RESPONSE, noise.transpose(1, 2, 0), {"long_name": "noise"}
+    attrs = {**timebase, "sampled": int(sampled)}
+    if held_out_error is not None:
+        attrs["held_out_error"] = float(held_out_error)
     coords = {
         "output": list(outputs),
         "input": list(inputs),
         "omega": ("omega", omega, {"long_name": "frequency", "units": "rad/s"}),
     }
-    return xr.Dataset(variables, coords, {**timebase, "sampled": int(sampled)})
+    return xr.Dataset(variables, coords, attrs)
 
 
 def _channel_error(reference: ComplexArray, difference: ComplexArray) -> RealArray:

@@ -27,7 +27,6 @@ from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.arguments import check_dt
 from mor_fit.sources.descriptor import Descriptor
 from mor_fit.sources.labelled import to_dataarray
-from mor_fit.sources.samples import clean_samples
 
 __all__ = [
     "as_path",
@@ -191,7 +190,7 @@ def _response(
     if dt is not None or response.dt is not None:
         dt = check_dt(chosen_dt(response.dt, dt))
     return to_dataarray(
-        clean_samples(response.omega, response.values, Timebase(dt or 0), path.name),
+        response.cleaned(Timebase(dt or 0), path.name),
         inputs=valid_labels(response.inputs, "u"),
         outputs=valid_labels(response.outputs, "y"),
         dt=dt,

@@ -6,7 +6,7 @@ from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.common.labels import valid_name
 from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.labelled import RawResponse
-from mor_fit.sources.samples import Samples, clean_samples
+from mor_fit.sources.samples import Samples
 from mor_fit.sources.source import Source
 
 # A requested frequency matches a sample's within this relative distance, which allows for
@@ -22,7 +22,7 @@ class FixedSource(Source):
 
     def __init__(self, raw: RawResponse, timebase: Timebase, argument: str) -> None:
         super().__init__(timebase, argument, raw.inputs, raw.outputs, valid_name(raw.name))
-        self.samples = clean_samples(raw.omega, raw.values, timebase, argument)
+        self.samples = raw.cleaned(timebase, argument)
         self.given_omega = np.clip(np.array(raw.omega, float), -timebase.top, timebase.top)
 
     @property

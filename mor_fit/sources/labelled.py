@@ -9,7 +9,8 @@ import xarray as xr
 from mor_fit.common import limits
 from mor_fit.common.arrays import Array
 from mor_fit.common.labels import default_labels, valid_labels
-from mor_fit.sources.samples import Samples
+from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.samples import Samples, clean_samples
 
 _DIMENSIONS = ("output", "input", "omega")
 _HERTZ = ("hz", "khz", "mhz", "ghz", "hertz")
@@ -26,6 +27,14 @@ class RawResponse(NamedTuple):
     outputs: list[str]
     dt: Any
     name: object
+    noise: Array | None = None  # broadcasts to the shape of `values`, as `coherence` does
+    coherence: Array | None = None
+
+    def cleaned(self, timebase: Timebase, argument: str) -> Samples:
+        """These samples checked, sorted and with repeats averaged."""
+        return clean_samples(
+            self.omega, self.values, timebase, argument, noise=self.noise, coherence=self.coherence
+        )
 
 
 def to_dataarray(
@@ -38,10 +47,14 @@ def to_dataarray(
 ) -> xr.DataArray:
     """`samples` over (output, input, omega). With ``dt=None`` the array carries no timebase."""
     omega = ("omega", np.array(samples.omega), {"units": "rad/s", "long_name": "frequency"})
+    coords: dict[str, Any] = {"output": list(outputs), "input": list(inputs), "omega": omega}
+    for key, given in ("noise", samples.noise), ("coherence", samples.coherence):
+        if given is not None:
+            coords[key] = _DIMENSIONS, given.transpose(1, 2, 0).copy()
     return xr.DataArray(
         samples.values.transpose(1, 2, 0).copy(),
         dims=_DIMENSIONS,
-        coords={"output": list(outputs), "input": list(inputs), "omega": omega},
+        coords=coords,
         attrs=timebase_attrs(dt),
         name=name,
     )
@@ -65,15 +78,28 @@ def from_dataarray(array: xr.DataArray, argument: str) -> RawResponse:
     _check_layout(array, argument)
     count, p, m = (array.sizes.get(dimension, 1) for dimension in ("omega", "output", "input"))
     limits.check_values(count, p * m, argument)
-    values = array.variable.transpose("omega", "output", "input", missing_dims="ignore").values
     return RawResponse(
         array["omega"].values,
-        values.reshape(count, p, m),
+        _frequency_first(array),
         _labels(array, "input", "u"),
         _labels(array, "output", "y"),
         stored_dt(array),
         array.name,
+        _numeric_coordinate(array, "noise"),
+        _numeric_coordinate(array, "coherence"),
     )
+
+
+def _frequency_first(array: xr.DataArray) -> Array:
+    """The values over (omega, output, input), with length 1 for a dimension that is absent."""
+    return array.variable.set_dims(("omega", "output", "input")).values
+
+
+def _numeric_coordinate(array: xr.DataArray, name: str) -> Array | None:
+    # Text or a flag under such a name labels the measurement, as in noise="high".
+    if name not in array.coords or array[name].dtype.kind not in "iufc":
+        return None
+    return _frequency_first(array[name])
 
 
 def _check_layout(array: xr.DataArray, argument: str) -> None:

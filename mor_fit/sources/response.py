@@ -83,7 +83,7 @@ def samples_at(source: Source, omega: Any, band: tuple[float, float] | None = No
             "source is fixed samples, and has none at some frequencies of omega. Leave omega "
             "out, or choose samples with band."
         )
-    return Samples(given[rows], source.samples.values[rows])
+    return source.samples.take(rows)
 
 
 def survey(
@@ -92,7 +92,7 @@ def survey(
     """Samples that show all of the response in the band, and the resonances at `also_poles`."""
     if source.samples is not None:
         inside = _in_band(source.samples.omega, band or (0, np.inf))
-        return Samples(source.samples.omega[inside], source.samples.values[inside])
+        return source.samples.take(inside)
     timebase = source.timebase
     low, high = timebase.warp(np.array(band or (0, timebase.top), float))
     poles = timebase.warp_poles(np.zeros(0, complex) if also_poles is None else also_poles)

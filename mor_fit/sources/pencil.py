@@ -137,7 +137,11 @@ class Pencil:
         return self._refined(point, factors, right, states, transposed)
 
     def response_near_pole(self, point: complex) -> ComplexArray:
-        """The response so near a pole that one solve leaves few digits, and NaN at a pole."""
+        """The response so near a pole that one solve leaves few digits, and NaN at a pole.
+
+        It needs residuals in extra precision. The refinement of `response_and_rounding` works in
+        ordinary precision, which cannot undo the rounding of forming sE − A.
+        """
         right = densified(self.B)
         with one_blas_thread(), np.errstate(all="ignore"):
             factors = self.factorise(point)

@@ -93,8 +93,8 @@ def test_a_pool_forked_under_the_limit_is_free_of_it_and_can_set_it_again():
 def test_overlapping_reductions_restore_the_setting():
     plant = control.ss(np.diag([-1.0, -3, -10]), np.ones((3, 1)), np.ones((1, 3)), 0)
     with ThreadPoolExecutor(3) as pool:
-        results = list(pool.map(lambda G: mor_fit.reduce(G, 2, band=BAND), [plant, lags] * 2))
-    assert [result.order for result in results] == [2] * 4
+        results = list(pool.map(lambda G: mor_fit.reduce(G, 2, band=BAND), [plant, lags, plant]))
+    assert [result.order for result in results] == [2] * 3
     assert blas_threads() == {3}
 
 

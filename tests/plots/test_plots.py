@@ -109,8 +109,8 @@ def test_a_model_that_rejoins_the_reference_a_turn_apart_has_a_gap_and_no_jump()
     assert np.nanmax(np.abs(np.diff(model))) < 1
 
 
-@pytest.mark.parametrize("stems", [("rig_a_1", "rig_a_2"), ("$x_$", "5$_a_b"), ("a\\$_b_c", "$^^")])
-def test_python_control_draws_the_names_of_models_as_text(stems, tmp_path):
+def test_python_control_draws_the_names_of_models_as_text(tmp_path):
+    stems = ["rig_a_1", "rig_a_2", "$x_$", "5$_a_b", "a\\$_b_c", "$^^"]
     systems = []
     for stem in stems:
         table = np.c_[OMEGA, LAG(1j * OMEGA).real, LAG(1j * OMEGA).imag]

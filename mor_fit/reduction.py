@@ -85,9 +85,9 @@ class Reducer:
                 objective, problem.methods, highest.most_states, poles, self._bar
             )
             if self._highest is not None and problem.needs_high_order_fit:
-                self._fits[key].extend(highest.most_states, highest.tolerance)
+                self._fits[key].extend(highest.most_states, highest.effective_tol)
         if problem.needs_high_order_fit:
-            self._fits[key].extend(problem.most_states, problem.tolerance)
+            self._fits[key].extend(problem.most_states, problem.effective_tol)
         return self._fits[key]
 
     def _start_over(self, tighten: float) -> None:
@@ -126,7 +126,7 @@ def reduce(
         returns a scalar or a (p, m) array; it needs `band` or `omega`.
     order : int, optional
         The number of states. There are fewer only where fewer reproduce the source to rounding.
-        With `tol`, a cap. A dense model that has no more states than this is returned as it is.
+        With `tol`, a cap. Where it allows all the states of a dense model, that model is returned.
     tol : float, optional
         The relative error to reach with the fewest states. With neither `order` nor `tol`, 1e-3,
         or the noise level of samples that are noisier than that.
@@ -134,8 +134,8 @@ def reduce(
         "auto", "loewner", "vf", "rkfit", "block_aaa", "set_valued_aaa", "surrogate_aaa", or a
         function with the signature of those in `mor_fit.rational`.
     refine : bool
-        True makes a high-order fit, truncates it to `order` and optimises. False gives the method
-        alone, balanced down if its fit has more states.
+        True makes a high-order fit, truncates it to `order` and optimises. False gives the
+        method's own poles at that order, with the residues fitted to meet the constraints.
     norm : {"hinf", "h2", "rms"}, optional
         What to make small. By default "rms" for fixed samples, else "hinf".
     stable : bool, optional

@@ -4,7 +4,7 @@ Rank decisions on a whole system fail at high order, and lose slow poles beside 
 system is split into clusters of nearby poles. A state goes only if, close to its own pole, the
 response changes by no more than its rounding there.
 
-Poles here are measured from the integrator's place: s itself, or z − 1 in discrete time.
+Poles here are measured from where an integrator lies: they are s, or z − 1 in discrete time.
 """
 
 from collections.abc import Callable, Iterator
@@ -26,8 +26,9 @@ _NEARBY = 0.05  # relative distance within a cluster: rounding scatters a tenfol
 _ROUNDINGS = 100  # a change of this many times the source's rounding is taken for none
 _OWN_ROUNDING = 1e-13  # of a cluster's response: what reducing it can add to any of its entries
 _HARMLESS = 1e-2  # of the response: the most that may be put down to rounding
-_CLOSER = 1e-3  # each look at a cluster is from this much nearer than the last
-_LOOKS = 6  # enough to see a zero 15 decades under the next pole
+# The response is evaluated at several distances from a cluster, each this share of the last.
+_CLOSER = 1e-3
+_DISTANCES = 6  # enough to show a zero 15 decades under the next pole
 
 
 def remove_hidden_modes(
@@ -81,22 +82,25 @@ def _parts(
 
 
 def _distances(own: ComplexArray, all_poles: ComplexArray, at_origin: bool) -> RealArray:
-    """From how far to look at a cluster, farthest first.
+    """Distances from a cluster at which to evaluate the response, the largest first.
 
-    A zero beside a pole hides it from afar only. But from too near, the scatter of a repeated pole
-    looks like separate poles.
+    A zero next to a pole hides it only at a large distance. But at too small a one, a repeated pole
+    that rounding has scattered by δ acts as separate poles: the effect is (δ / distance)², and the
+    least distances here keep that under the noise of a converted model.
     """
     size = np.abs(own).max()
     if at_origin:
         others = np.abs(all_poles)[np.abs(all_poles) > 2 * size]
-        # With no other pole, nothing tells the time scale, so the looks are spread round 1.
-        farthest = others.min() / 2 if others.size else max(100 * size, _CLOSER ** -(_LOOKS / 2))
+        # With no other pole, nothing tells the time scale, so the distances are spread round 1.
+        farthest = (
+            others.min() / 2 if others.size else max(100 * size, _CLOSER ** -(_DISTANCES / 2))
+        )
         nearest = 30 * np.sqrt(size * farthest) if others.size else 100 * size
     else:
         upper = own.real + 1j * np.abs(own.imag)
         farthest = max(np.abs(own.real).min(), _CLOSER * size)
         nearest = min(_CLOSER * size, max(1e6 * np.abs(upper - upper[0]).max(), 1e-9 * size))
-    distances = farthest * _CLOSER ** np.arange(_LOOKS)
+    distances = farthest * _CLOSER ** np.arange(_DISTANCES)
     return distances[distances >= min(nearest, farthest)]
 
 
@@ -109,7 +113,7 @@ def _reduced(
     """
     poles = diagonal_poles(part.A)
     edge, height = poles.real.max(), np.abs(poles.imag).mean()
-    best, looks, checked = Realization.static(part.D), [], 0
+    best, probes, checked = Realization.static(part.D), [], 0
     for distance in distances:
         # The odd angle keeps the point off the other poles, and off the zeros.
         point = edge + distance + 1j * (height + 0.61 * distance)
@@ -126,14 +130,14 @@ def _reduced(
         seen = _visible_part(part, edge + distance, allowed)
         if seen.order == part.order:
             return part
-        looks.append((point, own, allowed))
+        probes.append((point, own, allowed))
         if seen.order > best.order or not seen.order + best.order:
-            best, checked = seen, len(looks)
+            best, checked = seen, len(probes)
     if repeated is not None:
         best = with_repeated_pole(best, repeated)
     # From nearer than where it was made, the rounding of the smaller part itself would show.
-    misses = [np.abs(_response(best, s) - own) > 10 * limit for s, own, limit in looks[:checked]]
-    return part if not looks or np.any(misses) else schur_form(best)
+    misses = [np.abs(_response(best, s) - own) > 10 * limit for s, own, limit in probes[:checked]]
+    return part if not probes or np.any(misses) else schur_form(best)
 
 
 def _visible_part(part: Realization, shift: float, allowed: RealArray) -> Realization:

@@ -207,7 +207,7 @@ def _parted(A: RealArray, basis: RealArray) -> tuple[list[RealArray], RealArray,
     H = scipy.linalg.solve_sylvester(A11 + A12 @ L, L @ A12 - A22, A12)
     if not np.abs(H).max() < _MOST_GROWTH:
         return None
-    # Both are now accurate beside their largest entry. Power iteration makes each entry accurate.
+    # Only the largest entries of both are accurate so far. Power iteration mends the others.
     for _ in range(steps):
         fast = A11 + A12 @ L
         residual = A21 + A22 @ L - L @ fast

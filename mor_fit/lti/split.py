@@ -3,7 +3,7 @@
 Whether a pole is on the stability boundary is judged against its own rounding: how far it moves
 when each entry of A changes in its last digits. A slow pole beside a fast one hardly moves.
 
-Poles here are measured from the integrator's place: s itself, or z − 1 in discrete time.
+Poles here are measured from where an integrator lies: they are s, or z − 1 in discrete time.
 """
 
 from dataclasses import dataclass
@@ -31,7 +31,9 @@ UNDAMPED = 1e-9  # a damping ratio under this gives a peak that no fit could fol
 _CONVERSION_ERROR = 20 * _EPS  # a single one lies within this share of the fastest pole,
 _ISOLATED = 1e-9  # and within this share of the next pole.
 _RING_ERROR = 1e-11  # a repeated one differs from sᵏ by this much, in units of the next pole
-_LARGEST_RING = 8
+# A ring that is wholly stable may be a true slow resonance, so it must be closer to sᵏ than that.
+_STABLE_RING_ERROR = 3e-13
+_LARGEST_RING = 8  # a larger ring is too wide to be told from the other poles
 
 
 @dataclass(frozen=True)
@@ -75,7 +77,7 @@ def split_unstable(system: Realization, source: Evaluate, *, discrete: bool) -> 
     reach = np.minimum(reach, _WIDEST_SCATTER * np.abs(schur.A).max(initial=0))
     on_boundary = np.abs(_excess(poles, discrete)) <= reach
     slack = _shifts_of_means(poles, shifts, reach) * on_boundary
-    ring, lone = _converted_integrators(poles)
+    ring, lone = _converted_integrators(poles, discrete)
     slack[ring] = np.maximum(slack[ring], 2 * abs(poles[ring].sum()))
     kept = on_boundary | ring | lone | (_excess(poles, discrete) >= -UNDAMPED * np.abs(poles))
     if not kept.any():
@@ -105,7 +107,7 @@ def minimal_realization(
     origin = float(discrete)
     schur = schur_form(_shifted(system, -origin))
     poles = diagonal_poles(schur.A)
-    at_origin = np.logical_or(*_converted_integrators(poles)) | (poles == 0)
+    at_origin = np.logical_or(*_converted_integrators(poles, discrete)) | (poles == 0)
     minimal, dropped = remove_hidden_modes(
         schur,
         at_origin,
@@ -159,7 +161,7 @@ def _shifts_of_means(poles: ComplexArray, shifts: ComplexArray, reach: RealArray
     return np.abs(shifts @ (labels[:, None] == labels)).max(axis=0, initial=0)
 
 
-def _converted_integrators(poles: ComplexArray) -> tuple[Array, Array]:
+def _converted_integrators(poles: ComplexArray, discrete: bool) -> tuple[Array, Array]:
     """Which poles form the ring of a repeated integrator, and which may be single integrators."""
     sizes = np.abs(poles)
     ranked = np.sort(sizes)
@@ -172,7 +174,9 @@ def _converted_integrators(poles: ComplexArray) -> tuple[Array, Array]:
         elif 1 < count <= _LARGEST_RING:
             errors = np.abs(np.poly(poles[inside] / gap)[1:])
             # Rounding makes all coefficients alike in size. In a slow mode they fall steeply.
-            if errors.max() < _RING_ERROR and errors[0] < 100 * errors[1:].max():
+            all_stable = np.all(_excess(poles[inside], discrete) < 0)
+            limit = _STABLE_RING_ERROR if all_stable else _RING_ERROR
+            if errors.max() < limit and errors[0] < 100 * errors[1:].max():
                 ring = inside
     return ring, lone
 
@@ -180,7 +184,7 @@ def _converted_integrators(poles: ComplexArray) -> tuple[Array, Array]:
 def _snapped(
     schur: Realization, poles: ComplexArray, slack: RealArray, discrete: bool
 ) -> Realization:
-    """Put poles on the boundary that are within the `slack` of the nearest of `poles` from it."""
+    """Move each pole onto the boundary if it is within its slack, which is given for `poles`."""
     A, own = schur.A.copy(), diagonal_poles(schur.A)
     for k, (pole, excess) in enumerate(zip(own, _excess(own, discrete), strict=True)):
         if pole.imag < 0 or not 0 < abs(excess) <= slack[np.abs(poles - pole).argmin()]:

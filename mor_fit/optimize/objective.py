@@ -6,11 +6,12 @@ from typing import Self
 
 import numpy as np
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain, pooled, thinned_rows
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.optimize.constraints import Constraint, Pin, TwoPins, pinned
 
 ROUNDING = 1e-12  # a relative error that no further state can be expected to lower
+EXACT = 1e-9  # with this relative error a model reproduces its source, as far as fits can tell
 # A fitted pole stays off the axis by this share of its frequency, which rounding cannot undo.
 _LEAST_DAMPING = 1e-13
 # A pole this far above the samples acts on them as a polynomial term. Further out, cancellation
@@ -221,10 +222,8 @@ class Objective:
         if len(self) <= most:
             return self
         moves = np.sqrt(squared_sizes(self.weighting[1:](np.diff(self.values, axis=0))))
-        path = np.concatenate([[0], np.cumsum(moves + max(moves.mean(), np.finfo(float).tiny))])
-        rows = np.unique(np.searchsorted(path, np.linspace(0, path[-1], most)))
-        starts = np.concatenate([[0], (rows[:-1] + rows[1:]) // 2 + 1])
-        return replace(self[rows], shares=np.add.reduceat(self.shares, starts))
+        rows = thinned_rows(moves, most)
+        return replace(self[rows], shares=pooled(self.shares, rows))
 
 
 def squared_sizes(values: ComplexArray) -> RealArray:

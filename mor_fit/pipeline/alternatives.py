@@ -13,6 +13,7 @@ from mor_fit.lti.feedback import close_loop
 from mor_fit.lti.schur import decouple, diagonal_poles, schur_form, with_repeated_pole
 from mor_fit.lti.split import is_stable
 from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.objective import EXACT
 from mor_fit.optimize.truncation import feasible
 from mor_fit.pipeline.fit import HighOrderFit
 from mor_fit.pipeline.optimization import Candidate
@@ -20,12 +21,12 @@ from mor_fit.pipeline.order import fewest, truncations_for
 from mor_fit.pipeline.problem import Problem, list_poles
 from mor_fit.pipeline.weights import Aim, Weights, closed_loops
 
-_EXACT = 1e-9  # a model with this relative error needs no alternative
 _COST_OF_STABILITY = 10  # times the error: a stable model that is this much worse is given up
 _OPTIMISING_GAIN = 3  # optimising lowers a truncation's error up to about this many times
 _FEW_UNSTABLE = 6  # poles, or a quarter of the states: no real plant has more
 _TOLERABLE = 0.05  # a stable model with this relative error is not given up for many such poles
 _COST_OF_NO_FEEDTHROUGH = 3  # times the error. A D that only centres the error gains up to 2.
+_AS_GOOD = 1.5  # errors within this factor are alike, since each is only a local minimum
 _FAR_BELOW = 0.01  # of the lowest sample: poles under this look like integrators
 
 
@@ -39,15 +40,15 @@ class Steps(Protocol):
 
 def best_candidate(problem: Problem, steps: Steps, starts: list[Realization]) -> Candidate:
     """The model of the part to reduce. `starts` are further models to optimise from."""
-    unweighted = _unweighted_model(problem, steps)
-    starts = [*starts, *unweighted]
+    plain_models = _plain_models(problem, steps)
+    starts = [*starts, *plain_models]
     candidate = _stable_unless_costly(problem, steps, starts)
     candidate = _feedthrough_if_shown(candidate, problem, steps, starts)
-    return _best_in_loop(candidate, steps, unweighted)
+    return _best_in_loop(candidate, steps, plain_models)
 
 
-def _unweighted_model(problem: Problem, steps: Steps) -> list[Realization]:
-    """The reduction without `weight`, `loop` and `band`, if that is another one.
+def _plain_models(problem: Problem, steps: Steps) -> list[Realization]:
+    """The reduction without `weight`, `loop` and `band`, in a list, if that is another one.
 
     Optimising finds only a local minimum. Starting from this model too ensures that saying what
     matters never makes that worse.
@@ -65,7 +66,7 @@ def _unweighted_model(problem: Problem, steps: Steps) -> list[Realization]:
 
 def _is_best_of_order(problem: Problem) -> bool:
     """Whether the best model of one order is wanted, so that others of that order can compete."""
-    return problem.refine and problem.tolerance is None and problem.most_states > 0
+    return problem.refine and problem.effective_tol is None and problem.most_states > 0
 
 
 # Stability
@@ -77,14 +78,14 @@ def _stable_unless_costly(problem: Problem, steps: Steps, starts: list[Realizati
         return steps.solve(problem, starts)
     stable = steps.solve(problem, starts)
     size = stable.objective.size
-    if problem.parts.stable or stable.error <= _EXACT * size:
+    if problem.parts.stable or stable.error <= EXACT * size:
         return stable
     unconstrained = replace(problem, stable=False)
     if _may_gain_by_instability(stable, unconstrained, steps):
         free = steps.solve(unconstrained, starts)
         if _is_credible(free.system, stable) and stable.error > _COST_OF_STABILITY * free.error:
             stable = min(stable, _with_exact_integrators(free, stable), key=_error)
-            if stable.error > max(_COST_OF_STABILITY * free.error, _EXACT * size):
+            if stable.error > max(_COST_OF_STABILITY * free.error, EXACT * size):
                 return _warned_of_instability(stable, free)
     if problem.parts.stable is False:
         return stable.with_warning(
@@ -97,7 +98,7 @@ def _stable_unless_costly(problem: Problem, steps: Steps, starts: list[Realizati
 
 def _may_gain_by_instability(stable: Candidate, unconstrained: Problem, steps: Steps) -> bool:
     """Whether free poles could be so much better, judged without optimising."""
-    states, searching = stable.states, unconstrained.tolerance is not None
+    states, searching = stable.states, unconstrained.effective_tol is not None
     from_high_order = unconstrained.refine or searching
     if from_high_order and not steps.fit(stable.problem).found_unstable_poles:
         return False
@@ -183,8 +184,8 @@ def _feedthrough_if_shown(
     They do if D gains much, and no less than a further state would. Otherwise it only stands in
     for poles above the band, and would give a strictly proper plant an algebraic loop.
     """
-    size, searching = zero.objective.size, problem.tolerance is not None
-    if not problem.feedthrough_is_guess or (zero.error <= _EXACT * size and not searching):
+    size, searching = zero.objective.size, problem.effective_tol is not None
+    if not problem.feedthrough_is_guess or (zero.error <= EXACT * size and not searching):
         return zero
     unpinned = replace(problem, feedthrough=None, feedthrough_is_guess=False)
     if not _may_gain_by_feedthrough(zero, unpinned, steps):
@@ -199,9 +200,9 @@ def _feedthrough_if_shown(
         return _stable_unless_costly(problem.with_states(states), steps, []).error
 
     gains_much = error_without(free.states) > _COST_OF_NO_FEEDTHROUGH * max(
-        free.error, _EXACT * size
+        free.error, EXACT * size
     )
-    if gains_much and free.error <= max(1.5 * error_without(free.states + 1), _EXACT * size):
+    if gains_much and free.error <= max(_AS_GOOD * error_without(free.states + 1), EXACT * size):
         return free
     return zero
 
@@ -209,8 +210,8 @@ def _feedthrough_if_shown(
 def _may_gain_by_feedthrough(zero: Candidate, unpinned: Problem, steps: Steps) -> bool:
     """Whether a free D could save a state or lower the error so much, judged without optimising."""
     needed = {zero.states: zero.error / _COST_OF_NO_FEEDTHROUGH}
-    if unpinned.tolerance is not None and zero.states:
-        needed[zero.states - 1] = max(zero.error, unpinned.tolerance * zero.objective.size)
+    if unpinned.effective_tol is not None and zero.states:
+        needed[zero.states - 1] = max(zero.error, unpinned.effective_tol * zero.objective.size)
     variations = [unpinned]
     if unpinned.stable is None and steps.fit(zero.problem).found_unstable_poles:
         variations.append(replace(unpinned, stable=False))
@@ -224,7 +225,7 @@ def _may_gain_by_feedthrough(zero: Candidate, unpinned: Problem, steps: Steps) -
 # The closed loop
 
 
-def _best_in_loop(candidate: Candidate, steps: Steps, unweighted: list[Realization]) -> Candidate:
+def _best_in_loop(candidate: Candidate, steps: Steps, plain_models: list[Realization]) -> Candidate:
     """For `loop=`, the model that does best with the loop closed.
 
     Weights describe the closed loop only to first order, and must trade its two responses against
@@ -241,7 +242,7 @@ def _best_in_loop(candidate: Candidate, steps: Steps, unweighted: list[Realizati
 
     systems = [
         candidate.system,
-        *(other for other in unweighted if other.order == candidate.states),
+        *(other for other in plain_models if other.order == candidate.states),
     ]
     if _is_best_of_order(problem) and problem.weights.is_loop_alone:
         systems.append(aimed_at("tracking"))

@@ -223,7 +223,7 @@ def _check_feedthrough(feedthrough: Any, shape: tuple[int, int]) -> RealArray | 
     """None, "free", or a (p, m) matrix."""
     if feedthrough is None or (isinstance(feedthrough, str) and feedthrough == "free"):
         return feedthrough
-    if isinstance(feedthrough, str | bool):
+    if isinstance(feedthrough, str | bool | np.bool_):
         raise ValueError(
             f"feedthrough={feedthrough!r} is unknown. Use None, 'free', a number or a matrix."
         )
@@ -244,7 +244,7 @@ def _top_of_band(problem: Problem) -> Samples:
     """A few samples over the last octave. A callable may be noisy, so it gets more."""
     source, (low, high) = problem.parts.rest, problem.band
     high = high if np.isfinite(high) else 100 * source.estimate_band()[1]
-    omega = np.geomspace(max(low, high / 2), high, 9 if source.kind == "callable" else 3)
+    omega = np.geomspace(max(low, high / 2), high, 9 if source.is_black_box else 3)
     values = source.evaluate(omega)
     finite = np.isfinite(values).all(axis=(1, 2))
     return Samples(omega[finite], values[finite])
@@ -274,10 +274,10 @@ def _with_dc_gain(problem: Problem, match_dc: bool) -> Problem:
     if problem.weights.named != "relative" or low > 0 or problem.samples or problem.parts.kept:
         return problem
     # Where an entry vanishes at 0, its relative error is finite only if the model's does too.
-    slow, fast = (1e-3 * high, high) if source.kind == "callable" else source.estimate_band()
+    slow, fast = (1e-3 * high, high) if source.is_black_box else source.estimate_band()
     values = source.evaluate(np.append(0, np.geomspace(min(slow, high), min(fast, high), 4)))
     vanishes = np.abs(values[0]) < _VANISHED * np.fmax.reduce(np.abs(values[1:]))
-    return replace(problem, wanted_dc_gain=values[0].real) if vanishes.any() else problem
+    return replace(problem, optional_dc_gain=values[0].real) if vanishes.any() else problem
 
 
 def _dc_gain(problem: Problem) -> RealArray:

@@ -182,7 +182,10 @@ class HighOrderFit:
         return best, False
 
     def _degrees(self, method: Method, states: int, tol: float | None) -> Iterator[int]:
-        """Rising degrees, from about twice the order to about six times."""
+        """Rising degrees: from twice the order, or from 8 for a tolerance, up to six times.
+
+        The constants added matter at low orders. The limits on the right keep a large fit quick.
+        """
         objective = self.objective
         poles = min(2 * states + 10, states + 100) if tol is None else 8
         most = max(poles, min(6 * states + 40, states + 150))
@@ -285,7 +288,9 @@ def _fit_alone(method: Method, objective: Objective, states: int) -> Realization
 
 
 def _own_states(fit: Any, objective: Objective) -> Realization | None:
-    """The fit's states, with the outputs refitted. None for an improper fit, which has none."""
+    """The fit's states, with the outputs refitted. None if it has none, as when improper."""
+    if not hasattr(fit, "realize"):
+        return None
     try:
         system = Realization(*(np.asarray(matrix) for matrix in fit.realize()))
     except ValueError:

@@ -27,7 +27,7 @@ class Method:
     ----------
     fitter
         Called as ``fitter(points, values, degree, real=True)``. What it returns is evaluated at
-        points by calling it, and has `poles()` and `realize()`.
+        points by calling it, and has `poles()`. Without `common_poles`, `realize()` is used too.
     weights
         Whether its `weights` keyword takes one for each entry or for each sample; None if it has
         no such keyword.
@@ -39,8 +39,8 @@ class Method:
         Whether it takes `rng`, which is then `seed` at every call.
     keywords
         Further keywords, from the samples and the degree.
-    capacity
-        The method of `mor_fit.rational` that needs as many samples for a degree as this one.
+    limited_like
+        The function of `mor_fit.rational` whose highest degree on given samples is this one's too.
     """
 
     name: str
@@ -50,7 +50,7 @@ class Method:
     matrix_degree: bool = False
     random: bool = False
     keywords: Callable[[Objective, int], dict[str, Any]] = lambda objective, degree: {}
-    capacity: str = "aaa"
+    limited_like: Callable[..., Any] = rational.vector_fit
     seed: int = 0
 
     def degree_for(self, poles: int, objective: Objective) -> int:
@@ -60,7 +60,7 @@ class Method:
 
     def highest_degree(self, objective: Objective) -> int:
         points = objective.points[_usable(objective)]
-        return highest_degree(self.capacity, points, objective.shape, True)
+        return highest_degree(self.limited_like.__name__, points, objective.shape, True)
 
     def fit(self, objective: Objective, degree: int) -> Any:
         objective = objective[_usable(objective)]
@@ -89,14 +89,14 @@ def _spread_start(objective: Objective, degree: int) -> dict[str, Any]:
 # fmt: off
 METHODS = {method.name: method for method in (
     Method("loewner", rational.loewner, "sample", common_poles=False, random=True,
-           capacity="loewner"),
+           limited_like=rational.loewner),
     Method("vf", rational.vector_fit, "entry"),
     Method("rkfit", rational.rkfit, "entry", keywords=_spread_start),
     Method("block_aaa", rational.block_aaa, "sample", common_poles=False, matrix_degree=True,
-           keywords=_best_step, capacity="block_aaa"),
+           keywords=_best_step, limited_like=rational.block_aaa),
     Method("set_valued_aaa", rational.set_valued_aaa, "entry", keywords=_best_step),
     Method("surrogate_aaa", rational.surrogate_aaa, "sample", random=True, keywords=_best_step,
-           capacity="surrogate_aaa"),
+           limited_like=rational.surrogate_aaa),
 )}
 # fmt: on
 

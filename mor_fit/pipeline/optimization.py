@@ -74,7 +74,7 @@ def method_alone(states: int, fit: HighOrderFit, sampler: Sampler) -> Candidate:
     method = sampler.problem.methods[0]
     alone = fit.alone(method, states)
     system = alone.best(states)
-    objective = sampler.refine(system, fit.all_samples)
+    objective = sampler.add_samples(system, fit.all_samples)
     return Candidate(system, sampler.problem, objective, method.name, alone.balanced.values)
 
 
@@ -117,17 +117,17 @@ def _resampled(candidate: Candidate, fit: HighOrderFit, sampler: Sampler, aim: f
     """Add samples where the error peaks, and optimise on them, until they hold no surprise."""
     system, objective = candidate.system, candidate.objective
     seen = fit.objective.error(system)
-    if 0 < 1.05 * aim < seen:  # more samples can only raise the error further
+    if 0 < aim / _HEADROOM < seen:  # the aim is missed, and more samples can only raise the error
         return candidate
     for _ in range(_RESAMPLINGS):
-        known, objective = objective, sampler.refine(system, objective)
+        known, objective = objective, sampler.add_samples(system, objective)
         found = objective.error(system)
         if found <= max(_UNCHANGED * seen, aim) or system.order == 0:
             break
         # Optimising straight away would ruin the other modes to lower that one resonance.
         if found > _HIDDEN_RESONANCE * seen:
             system = damp_unsampled_resonances(system, known, np.sqrt(found * seen))
-            objective = sampler.refine(system, known)
+            objective = sampler.add_samples(system, known)
         system = refinement.polish(system, objective)
         seen = objective.error(system)
     return replace(candidate, system=system, objective=objective)

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from mor_fit.optimize.objective import ROUNDING
+from mor_fit.optimize.objective import EXACT, ROUNDING
 from mor_fit.optimize.truncation import Truncations
 from mor_fit.pipeline import noise
 from mor_fit.pipeline.fit import HOPELESS, HighOrderFit
@@ -18,18 +18,17 @@ from mor_fit.pipeline.sampler import Sampler
 Model = Callable[[int, float | None], Candidate]
 
 _MARGIN = 0.99  # of a tolerance, which leaves room for what the final, finer grid finds
-_REPRODUCED = 1e-9  # a fit with a larger relative error has not reproduced the source
-_NEARLY_REPRODUCED = 1e-6  # optimising takes a truncation with this error down to rounding
+_NEARLY_EXACT = 1e-6  # optimising takes a truncation with this error down to rounding
 _NEAR_NOISE = 1.4  # accept an RMS error up to this many times the noise level, if it is white
 
 
 def choose_order(fit: HighOrderFit, sampler: Sampler, model: Model) -> tuple[Candidate, float]:
     """The model with the right number of states, and the error that it is allowed."""
     problem, size = sampler.problem, fit.objective.size
-    if problem.tolerance is None:
+    if problem.effective_tol is None:
         return _fewer_if_exact(problem, fit, model) or (model(problem.most_states, None), 0.0)
 
-    wanted = max(problem.tolerance, ROUNDING) * size
+    wanted = max(problem.effective_tol, ROUNDING) * size
     # A tolerance of the caller's is pursued beyond a plateau, unless that is noise.
     settle = fit.reached_noise or problem.tol is None
     if fit.plateau is not None and settle and fit.error > wanted / _NEAR_NOISE:
@@ -83,9 +82,9 @@ def _fewer_if_exact(
     states, size = problem.most_states, fit.objective.size
     truncations = truncations_for(problem, fit, states)
     reached = fit.error if problem.refine else truncations.error(states)
-    if reached > _REPRODUCED * size or truncations.error(states) > _NEARLY_REPRODUCED * size:
+    if reached > EXACT * size or truncations.error(states) > _NEARLY_EXACT * size:
         return None
-    level = float(np.clip(10 * reached, ROUNDING * size, _REPRODUCED * size))
+    level = float(np.clip(10 * reached, ROUNDING * size, EXACT * size))
     if problem.refine:
         found = _within(problem, fit, model, level)
     else:

@@ -69,7 +69,7 @@ class Problem:
         Values that the model of the rest must take, or None where it is free.
     feedthrough_is_guess
         Whether `feedthrough` is zero only because the response is falling at the top of the band.
-    wanted_dc_gain
+    optional_dc_gain
         A DC gain to match at those orders that allow it.
     constraints, objective_type
         What the optimiser keeps to and makes small, beyond the pins and the weighted error.
@@ -91,7 +91,7 @@ class Problem:
     feedthrough: RealArray | None = None
     feedthrough_is_guess: bool = False
     dc_gain: RealArray | None = None
-    wanted_dc_gain: RealArray | None = None
+    optional_dc_gain: RealArray | None = None
     constraints: tuple[Constraint, ...] = ()
     objective_type: Callable[..., Objective] = Objective
     record: dict[str, Any] = field(default_factory=dict)
@@ -99,22 +99,22 @@ class Problem:
     def at_order(self, order: int | None) -> "Problem":
         """This problem with that `order`. Raises `OrderError` if no model can have it."""
         problem, kept = replace(self, order=order), self.parts.kept_states
-        if self.wanted_dc_gain is not None:
-            matched = replace(problem, dc_gain=self.wanted_dc_gain)
+        if self.optional_dc_gain is not None:
+            matched = replace(problem, dc_gain=self.optional_dc_gain)
             problem = matched if order is None or matched.least_states <= order else problem
         if order is None:
             return problem
         if order < kept:
             raise OrderError(
-                f"order={order} is too low: the source has {kept} poles that are not stable, and "
-                f"they are kept exactly. The least order is {kept}."
+                f"order={order} is too low: the source's poles that are not stable, or are within "
+                f"rounding of that, are kept exactly. The least order is {kept}."
             )
         if order < (least := kept + problem.least_states):
             raise OrderError(
                 f"match_dc=True with a fixed feedthrough cannot be met by {order} states; the "
                 f"least order is {least}. Raise order, or use feedthrough='free'."
             )
-        if self.samples and self.tol is None and order > (most := kept + self._supported_states):
+        if self.samples and self.tol is None and order > (most := kept + self.supported_states):
             raise OrderError(
                 f"order={order} is more than {len(self.samples.omega)} samples can determine. The "
                 f"highest order they support is {most}: ask for less, or give more samples."
@@ -126,14 +126,14 @@ class Problem:
         return replace(self, order=self.parts.kept_states + states, tol=None)
 
     @property
-    def tolerance(self) -> float | None:
-        """The relative error to reach with the fewest states, or None if the order is given."""
+    def effective_tol(self) -> float | None:
+        """`tol` or its default: the error to reach. None if `order` alone decides."""
         return DEFAULT_TOLERANCE if self.order is None and self.tol is None else self.tol
 
     @property
     def needs_high_order_fit(self) -> bool:
         """A method alone at a given order needs none."""
-        return self.refine or self.tolerance is not None
+        return self.refine or self.effective_tol is not None
 
     @property
     def sampling_key(self) -> Hashable:
@@ -151,10 +151,10 @@ class Problem:
 
     @property
     def most_states(self) -> int:
-        """Of the model of the rest. Without a `tolerance`, it is to have just this many."""
+        """Of the model of the rest. Without an `effective_tol`, it is to have just this many."""
         most = _MOST_STATES if self.order is None else self.order - self.parts.kept_states
         if self.samples is not None:
-            most = min(most, self._supported_states)
+            most = min(most, self.supported_states)
         if self.source_is_feasible and (dense := self.parts.rest.dense) is not None:
             most = min(most, max(dense.order, self.least_states))
         return most
@@ -168,7 +168,7 @@ class Problem:
         return self.feedthrough is None or np.array_equal(self.feedthrough, own)
 
     @property
-    def _supported_states(self) -> int:
+    def supported_states(self) -> int:
         """As many as the samples determine: a model of r states has r (p + m) parameters, and D."""
         assert self.samples is not None
         count, (p, m) = len(self.samples.omega), self.source.shape
@@ -219,6 +219,8 @@ class Problem:
     def _h2_shares(self, nu: RealArray) -> RealArray:
         """A rule for ∫ f dω / π: trapezoids in log ν, and f's asymptotes out to 0 and infinity."""
         inner = np.flatnonzero((nu > 0) & np.isfinite(nu))
+        if not inner.size:
+            raise ValueError("norm='h2' needs samples between the ends of the axis. Add some.")
         x = nu[inner]
         lengths = np.diff(np.log(x))
         shares = np.zeros(len(nu))

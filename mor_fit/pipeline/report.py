@@ -90,7 +90,7 @@ def _doubts_about_sampling(verified: Verified) -> Iterator[str]:
 def _doubts_about_source(verified: Verified) -> Iterator[str]:
     found, rounding, valley = verified.disagreement, verified.rounding, verified.valley
     expected = verified.measured.relative
-    if rounding.relative > max(expected, DOUBTFUL):
+    if rounding.relative > expected:
         yield (
             f"Rounding the source's own numbers changes its response by {rounding.relative:.2g} of "
             f"its peak at {rounding.omega:.3g} rad/s, and the reported error includes that. Build "
@@ -112,7 +112,7 @@ def _doubts_about_source(verified: Verified) -> Iterator[str]:
 
 def _doubts_about_error(verified: Verified) -> Iterator[str]:
     candidate, problem = verified.candidate, verified.candidate.problem
-    error, tol = verified.error.relative, problem.tolerance
+    error, tol = verified.error.relative, problem.effective_tol
     # With no tolerance of the caller's, reaching the noise is success.
     at_noise = candidate.stop is Stop.NOISE and problem.tol is None and error < _MOSTLY_ERROR
     if tol is not None and error > max(tol, ROUNDING) and not at_noise:
@@ -141,5 +141,7 @@ def _likely_cause(candidate: Candidate) -> str:
     if candidate.stop is Stop.NOISE:
         return "That is the noise in the samples, which more states would only copy."
     if candidate.stop in (Stop.ORDER, Stop.HOPELESS):
+        if candidate.problem.samples and candidate.states >= candidate.problem.supported_states:
+            return "The samples support no more states: give more samples."
         return "The order is at its limit: allow a higher order, or narrow the band."
     return "More states brought nothing: loosen tol, narrow the band, or try another method."

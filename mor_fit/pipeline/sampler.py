@@ -37,7 +37,7 @@ class Sampler:
         assert samples is not None
         return self.problem.objective(self.problem.timebase.warp(samples.omega), samples.values)
 
-    def refine(self, system: Realization, objective: Objective) -> Objective:
+    def add_samples(self, system: Realization, objective: Objective) -> Objective:
         """`objective` with samples added at this model's resonances, and where its error peaks."""
         return objective
 
@@ -61,7 +61,7 @@ def sampler_for(problem: Problem, tighten: float = 1.0) -> Sampler:
         problem.parts.rest,
         problem.warped_band,
         order=None if problem.order is None else problem.most_states,
-        tol=problem.tolerance,
+        tol=problem.effective_tol,
         weigh=lambda nu, values: problem.weighting(nu, values).envelope(),
         tighten=tighten,
     )
@@ -87,7 +87,7 @@ class _GridSampler(Sampler):
             objective = self._at(np.union1d(nu, grids.between(nu)[jumps]))
         return objective
 
-    def refine(self, system: Realization, objective: Objective) -> Objective:
+    def add_samples(self, system: Realization, objective: Objective) -> Objective:
         objective = self._through_poles_of(system, objective)
         if not objective.peak:
             return objective
@@ -135,7 +135,7 @@ class _SurrogateSampler(_GridSampler):
         fine, source = super().verify(system, objective, thorough)[0], self.problem.parts.rest
         nu, errors = fine.frequencies, fine.errors_by_sample(fine.misfit(system))
         unseen = np.flatnonzero(~np.isin(nu, self.surrogate.nu))
-        count = _MANY_CHECKS if thorough and source.kind == "callable" else _FEW_CHECKS
+        count = _MANY_CHECKS if thorough and source.is_black_box else _FEW_CHECKS
         rows = unseen[highest_peaks(errors[unseen], count)]
         values = fine.values.copy()
         values[rows] = adaptive.sample(source, nu[rows])

@@ -12,7 +12,7 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.lti.split import is_stable
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.optimize.constraints import pinned
-from mor_fit.optimize.objective import ROUNDING, Objective
+from mor_fit.optimize.objective import EXACT, ROUNDING, Objective
 from mor_fit.optimize.truncation import padded
 from mor_fit.pipeline.optimization import Candidate
 from mor_fit.pipeline.problem import Problem, own_matrices
@@ -26,8 +26,10 @@ _PEAKS = 6  # of the error, and as many of the sharpest resonances, are solved f
 # A pole that is kept may be put on the boundary from up to this many roundings away.
 _ROUNDINGS = 1e3
 _SPLIT_ERROR = 1e-6  # the share of the kept part's response that splitting it off may change
+# Solves are refined in extra precision. That is sure to gain about three digits on the rounding of
+# the source's numbers, as 80-bit arithmetic does, but not always more.
+_EXTRA_PRECISION = 2.0**-11
 _DOMINANT = 10  # where the kept part is this many times the rest's peak, its rounding is its own
-_REPRODUCED = 1e-8  # at each frequency: a model this close to the source can stand in for it
 DOUBTFUL = 1e-2  # an unexpected relative error that would show in a Bode plot
 _INSIDE_CIRCLE = 1 - 1e-14  # the largest pole radius that rounding cannot carry to 1
 
@@ -55,7 +57,10 @@ class Verified:
     disagreement
         Its distance from the user's own equations, where that exceeds `measured`.
     rounding
-        The uncertainty of the source's own response.
+        How far rounding the source's numbers moves its response away from the resonances, if that
+        is far enough to show in a Bode plot.
+    uncertainty
+        How accurately the source can be evaluated at all.
     valley
         For a copy of the source, its largest error against the gain at the same frequency.
     """
@@ -68,6 +73,7 @@ class Verified:
     confirmed: bool
     disagreement: Finding = Finding()
     rounding: Finding = Finding()
+    uncertainty: Finding = Finding()
     valley: Finding = Finding()
 
     @property
@@ -79,10 +85,10 @@ class Verified:
     @property
     def error(self) -> Finding:
         """The error to report: no smaller than anything that the checks found."""
-        worst = max(self.measured, self.disagreement, self.rounding, key=lambda f: f.relative)
-        if worst in (self.disagreement, self.rounding) and self.objective.size:
-            return replace(worst, absolute=worst.relative * self.objective.size)
-        return worst
+        found = max(self.disagreement, self.rounding, self.uncertainty, key=lambda f: f.relative)
+        if found.relative <= self.measured.relative:
+            return self.measured
+        return replace(found, absolute=found.relative * self.objective.size or found.absolute)
 
 
 def verify(candidate: Candidate, sampler: Sampler, thorough: bool) -> Verified:
@@ -98,16 +104,12 @@ def verify(candidate: Candidate, sampler: Sampler, thorough: bool) -> Verified:
     if problem.source.dense is None:  # it was never converted, so there is no second route
         return verified
 
-    is_copy = _source_is_better(verified)
-    if is_copy:
-        system = own_matrices(problem.source)
-        valley = _worst_in_valleys(problem, system)
-        verified = replace(verified, system=system, reduced=judged.values, valley=valley)
-    misfit = verified.reduced - judged.values
-    disagreement, rounding = _against_given(problem, verified.system, judged, misfit)
-    if is_copy and rounding.relative <= DOUBTFUL:  # a copy shares the source's rounding
-        rounding = Finding()
-    return replace(verified, disagreement=disagreement, rounding=rounding)
+    if not _source_is_better(verified):
+        return _against_given(verified, is_copy=False)
+    system = own_matrices(problem.source)
+    valley = _worst_in_valleys(problem, system)
+    copy = replace(verified, system=system, reduced=judged.values, valley=valley)
+    return _against_given(copy, is_copy=True)
 
 
 def no_worse_than(smaller: Verified | None, verified: Verified) -> Verified:
@@ -119,7 +121,7 @@ def no_worse_than(smaller: Verified | None, verified: Verified) -> Verified:
     if smaller is None or verified.error.relative <= smaller.error.relative:
         return verified
     problem, objective = verified.candidate.problem, smaller.objective
-    missing = verified.system.order - smaller.system.order if problem.tolerance is None else 0
+    missing = verified.system.order - smaller.system.order if problem.effective_tol is None else 0
     idle = padded(Realization.static(np.zeros(objective.shape)), missing, objective)
     return replace(smaller, system=smaller.system.plus(problem.timebase.from_continuous(idle)))
 
@@ -145,7 +147,7 @@ def _in_timebase(system: Realization, problem: Problem, judged: Objective) -> Re
 def _source_is_better(verified: Verified) -> bool:
     """Whether to return a dense model itself, because the order allows all of its states.
 
-    A fit is right beside the peak only. The source is right in the valleys too.
+    A fit is accurate only relative to the peak gain. The source is right in the valleys too.
     """
     problem = verified.candidate.problem
     if (
@@ -159,18 +161,17 @@ def _source_is_better(verified: Verified) -> bool:
         return False
     if verified.candidate.states >= states:
         return True
-    if problem.tolerance is not None:
-        return verified.measured.relative > max(problem.tolerance, ROUNDING)
-    return _worst_in_valleys(problem, verified.system).relative > _REPRODUCED
+    if problem.effective_tol is not None:
+        return verified.measured.relative > max(problem.effective_tol, ROUNDING)
+    return _worst_in_valleys(problem, verified.system).relative > 10 * EXACT
 
 
-def _against_given(
-    problem: Problem, system: Realization, judged: Objective, misfit: ComplexArray
-) -> tuple[Finding, Finding]:
-    """`Verified.disagreement` and `Verified.rounding`. `misfit` is that on the judged samples."""
+def _against_given(verified: Verified, is_copy: bool) -> Verified:
+    """`verified` with its `disagreement`, `rounding` and `uncertainty`."""
+    problem, system, judged = verified.candidate.problem, verified.system, verified.objective
     parts, source = problem.parts, problem.source
-    errors = judged.errors_by_sample(misfit)
-    rows, nu = _frequencies(problem, judged, errors)
+    errors = judged.errors_by_sample(verified.reduced - judged.values)
+    rows, nu, at_peak = _frequencies(problem, judged, errors)
     omega = problem.timebase.unwarp(nu)
     points = problem.timebase.points(omega)
     given, rounding = source.evaluate_as_given(omega)
@@ -178,7 +179,7 @@ def _against_given(
     with np.errstate(all="ignore"):
         kept = np.abs(parts.kept_response(omega) + np.zeros(given.shape))
         difference = returned - given
-        slack = rounding + own_rounding
+        slack = is_copy * (rounding + own_rounding)  # a copy shares the source's rounding
         if parts.kept is not None or source.split.hidden.size:
             slack += _SPLIT_ERROR * kept + _ROUNDINGS * rounding
             slack[_ROUNDINGS * rounding > np.abs(given)] = np.inf  # the source has no digit here
@@ -204,13 +205,19 @@ def _against_given(
         scale = size or largest_gain(there.weighting(given[usable]))[k] or gains[k]
         return Finding(gains[k], gains[k] / scale, omega[usable][k])
 
-    return largest(difference, 1.01 * errors.max()), largest(rounding, 0)
+    broad = largest(rounding * ~at_peak[:, None, None], 0)
+    return replace(
+        verified,
+        disagreement=largest(difference, 1.01 * errors.max()),
+        rounding=broad if broad.relative > DOUBTFUL else Finding(),
+        uncertainty=Finding() if is_copy else largest(_EXTRA_PRECISION * rounding, 0),
+    )
 
 
 def _worst_in_valleys(problem: Problem, system: Realization) -> Finding:
     """The largest error of an entry against its own size, from the slowest to the fastest dynamics.
 
-    It tells whether a model that is right beside the peak is right in the valleys too.
+    It tells whether a model that is accurate relative to the peak is so in the valleys too.
     """
     source, (low, high) = problem.source, problem.band
     slow, fast = source.estimate_band()
@@ -243,8 +250,8 @@ def _response(system: Realization, problem: Problem, omega: RealArray) -> tuple[
     return Pencil.of(*system).response_and_rounding(problem.timebase.points(omega))
 
 
-def _frequencies(problem: Problem, judged: Objective, errors: RealArray) -> tuple[Array, RealArray]:
-    """Where to check, and for each frequency the judged sample whose weights apply there."""
+def _frequencies(problem: Problem, judged: Objective, errors: RealArray) -> tuple[Array, ...]:
+    """Where to check: the samples that give the weights, the frequencies, and which are peaks."""
     nu, (low, high) = judged.frequencies, judged.span
     spread = np.geomspace(low, high, 2 + int(_PER_DECADE * np.log10(high / low)))
     rows = np.minimum(np.searchsorted(nu, spread), len(nu) - 1)
@@ -253,11 +260,11 @@ def _frequencies(problem: Problem, judged: Objective, errors: RealArray) -> tupl
         steps = largest_gain(judged.weighting[1:](np.diff(judged.values, axis=0)))
         slopes = np.nan_to_num(steps * nu[1:] / np.diff(nu), posinf=0)
     peaks = [highest_peaks(errors, _PEAKS), 1 + highest_peaks(slopes, _PEAKS)]
-    rows = np.unique(np.concatenate([[0], rows, *peaks]))
+    spread = np.append(0, rows)
+    rows = np.unique(np.concatenate([spread, *peaks]))
     rows = rows[np.isfinite(nu[rows])]
-    if problem.samples is not None:
-        return rows, nu[rows]
     beyond = np.concatenate([low / _BEYOND, high * _BEYOND[:2]])
-    beyond = beyond[(beyond > problem.warped_band[0]) & (beyond < problem.warped_band[1])]
-    ends = np.searchsorted(nu, np.clip(beyond, low, high))
-    return np.append(rows, ends), np.append(nu[rows], beyond)
+    inside = (beyond > problem.warped_band[0]) & (beyond < problem.warped_band[1])
+    beyond = beyond[inside & (problem.samples is None)]
+    all_rows = np.append(rows, np.searchsorted(nu, np.clip(beyond, low, high)))
+    return all_rows, np.append(nu[rows], beyond), ~np.isin(all_rows, spread)

@@ -30,6 +30,7 @@ _DOMINANCE_MARGIN = 1e-8
 # Where to test that sE − A is not singular everywhere, as multiples of `typical_rate`. They lie off
 # both axes, where poles are rare, and decades apart in case that rate is a poor guess.
 _REGULARITY_POINTS = [(0.6 + 0.7j) * 10.0**decades for decades in (0, -4, 4, -8)]
+_WORTH_EXTRA_PRECISION = 1e-12  # a relative error under this is never reported
 
 
 @dataclass(frozen=True)
@@ -177,7 +178,7 @@ class Pencil:
 
     @cached_property
     def _products(self) -> tuple[AccurateProduct, AccurateProduct]:
-        return AccurateProduct(self.E), AccurateProduct(self.A)
+        return AccurateProduct(self.mass), AccurateProduct(self.A)
 
     @cached_property
     def _transposed_products(self) -> tuple[AccurateProduct, AccurateProduct]:
@@ -226,6 +227,9 @@ class Pencil:
         (x, residual), (y, _) = factors.solve_by_entry(B), factors.solve_by_entry(C.T, True)
         terms = self._terms(point, x) + np.abs(B)
         rounding = _product_in_squares(y.T, EPS * terms + np.abs(residual))
+        if np.any(rounding > _WORTH_EXTRA_PRECISION * np.abs(C @ x + self.D)):
+            for _ in range(_STEPS_NEAR_POLE):
+                x = self._refined(point, factors, B, x, False)
         return C @ x + self.D, rounding + EPS * (_product_in_squares(C, x) + np.abs(self.D))
 
     def check_regular(self, argument: str) -> None:

@@ -141,3 +141,5 @@ def test_circuits_with_a_singular_mass_matrix(name, band, wanted):
     errors = np.linalg.norm(values - measures.response(result.system, omega), 2, axis=(1, 2))
     assert 0.3 * result.absolute_error <= errors.max() <= 1.05 * result.absolute_error
     assert errors.max() <= wanted * np.linalg.norm(values, 2, axis=(1, 2)).max()
+    # At its sharpest peaks MNA_1 cannot be evaluated more accurately than this.
+    assert result.error > 2e-6

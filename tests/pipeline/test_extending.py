@@ -50,6 +50,10 @@ def test_a_method_is_one_row(monkeypatch, refine):
     plant = (s + 3) / ((s + 1) * (s**2 + 0.4 * s + 4))
     result = mor_fit.reduce(sampled(control.ss(plant), OMEGA), 3, method="levy", refine=refine)
     assert result.method == "levy"
+    assert (
+        mor_fit.reduce(sampled(control.ss(plant), OMEGA), 3, method=levy, refine=refine).error
+        < 1e-9
+    )
     assert np.poly(result.system.poles()) == pytest.approx(plant.den[0][0])
 
 

@@ -11,6 +11,7 @@ import scipy.sparse
 import benchmarks_slicot
 import mor_fit
 from mor_fit import FitWarning
+from mor_fit.sources import models, transfer
 from tests.pipeline.systems import s
 
 
@@ -171,12 +172,10 @@ def test_a_gain_too_far_under_the_feedthrough_to_be_held_gives_a_warning():
 @pytest.mark.filterwarnings("ignore:The error is")
 @pytest.mark.parametrize("lost", [1e-3 / s, 0.1 / (s + 1)])
 def test_the_last_check_finds_a_fault_of_conversion(monkeypatch, lost):
-    from mor_fit.sources import models
-
     rest = 1 / (s + 2) + 1 / (s + 30) + 1 / (s + 400)
-    faulty = models.transfer_form(rest.num, rest.den, False, "source")
-    monkeypatch.setattr(models, "transfer_form", lambda *_: faulty)
-    monkeypatch.setattr(models.TransferSource, "_compute", models.ModelSource._compute)
+    faulty = transfer._companion_form(rest.num, rest.den, False, "source")
+    monkeypatch.setattr(transfer, "_companion_form", lambda *_: faulty)
+    monkeypatch.setattr(transfer.TransferSource, "_compute", models.ModelSource._compute)
     with pytest.warns(FitWarning, match="source's own equations"):
         result = mor_fit.reduce(rest + lost, 3)
     assert result.absolute_error >= 0.099
@@ -235,3 +234,9 @@ def test_a_dissipative_sparse_model_of_middle_size_stays_sparse():
         plant.A - 2 * slowest * scipy.sparse.eye_array(900), plant.B, plant.C
     )
     assert mor_fit.reduce(heated, 8).system.poles().real.max() == pytest.approx(-slowest)
+
+
+def test_a_slow_resonance_is_not_taken_for_a_double_integrator():
+    A = [[-1e-6, 1, 0], [-1, -1e-6, 0], [0, 0, -1e6]]
+    result = mor_fit.reduce(control.ss(A, np.ones((3, 1)), np.ones((1, 3)), 0), 2, stable=True)
+    assert result.system.poles().real == pytest.approx(-1e-6, rel=1e-4)

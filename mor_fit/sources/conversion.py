@@ -2,6 +2,7 @@
 
 import os
 import re
+import sys
 from collections.abc import Iterable
 from concurrent.futures import Executor
 from typing import Any
@@ -56,14 +57,13 @@ def _converted(source: Any, dt: Any, argument: str) -> Source:
         model = _model(source, dt, argument)
         model.any_timebase = source.dt is None and dt is None
         return model
-    if isinstance(source, control.FrequencyResponseData | xr.DataArray):
-        raw = from_dataarray(source, argument) if isinstance(source, xr.DataArray) else _frd(source)
+    if (raw := _fixed_samples(source, argument)) is not None:
         return FixedSource(raw, common_timebase(raw.dt, dt, argument), argument)
     if callable(source) and not isinstance(source, control.InputOutputSystem | type):
         return CallableSource(source, common_timebase(None, dt, argument), argument)
     raise TypeError(
         f"{argument} must be a control.StateSpace, TransferFunction or FrequencyResponseData, a "
-        f"mor_fit.Descriptor, an xarray.DataArray or a callable f(s), not "
+        f"mor_fit.Descriptor, an xarray.DataArray, a skrf.Network or a callable f(s), not "
         f"{type(source).__name__}.{_cure(source)}"
     )
 
@@ -75,6 +75,29 @@ def _model(model: Any, dt: Any, argument: str) -> Source:
     E = model.E if isinstance(model, Descriptor) else None
     matrices = checked_matrices(model.A, model.B, model.C, model.D, E, f"{argument}'s ")
     return ModelSource(matrices, timebase, argument, **_names(model))
+
+
+def _fixed_samples(source: Any, argument: str) -> RawResponse | None:
+    if isinstance(source, xr.DataArray):
+        return from_dataarray(source, argument)
+    if isinstance(source, control.FrequencyResponseData):
+        return _frd(source)
+    # scikit-rf is slow to import, and whoever holds a Network has imported it already.
+    if isinstance(source, getattr(sys.modules.get("skrf"), "Network", ())):
+        return _network(source, argument)
+    return None
+
+
+def _network(network: Any, argument: str) -> RawResponse:
+    """The S parameters, with the signals named as in a Touchstone file."""
+    if not len(network.f):
+        raise ValueError(f"{argument} is a Network with no frequencies. Give one that holds data.")
+    ports = dict(enumerate([] if network.port_names is None else network.port_names))
+    inputs, outputs = (
+        valid_labels([ports.get(k) or f"{wave}{k + 1}" for k in range(network.nports)], prefix)
+        for wave, prefix in (("a", "u"), ("b", "y"))
+    )
+    return RawResponse(2 * np.pi * network.f, network.s, inputs, outputs, None, network.name)
 
 
 def _frd(data: Any) -> RawResponse:

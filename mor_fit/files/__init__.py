@@ -119,6 +119,7 @@ def read_response(
     xarray.DataArray
         Complex, over (`output`, `input`, `omega`), with `omega` ascending in rad/s. Repeated
         frequencies are averaged, and rows with missing values are left out with a `FitWarning`.
+        The file's `noise` or `coherence`, if it has one, is a coordinate.
 
     Raises
     ------

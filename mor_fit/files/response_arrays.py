@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.common.arrays import Array
+from mor_fit.common.arrays import Array, RealArray
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.keywords import Keywords
+from mor_fit.files.noise import Collected, coherence_scale, leave_out, owner, parse_label
 from mor_fit.files.quantities import RADIANS_A_SECOND
 from mor_fit.files.table import run_response
 from mor_fit.files.table.headings import Heading, parse_heading
@@ -61,7 +62,7 @@ def _from_named(variables: Variables, keywords: Keywords) -> RawResponse:
     names = [name for name, array in arrays.items() if np.iscomplexobj(array)]
     if not names:
         columns = [_column(name, array) for name, array in arrays.items() if array.size == count]
-        if not any(columns):
+        if all(column is None or column.only_describes for column in columns):
             raise FileError(
                 f"it holds {listed(variables)}, but no complex array with a value for each of its "
                 f"{count} frequencies. Save the response as one, such as mag .* exp(1i * phase)."
@@ -70,14 +71,52 @@ def _from_named(variables: Variables, keywords: Keywords) -> RawResponse:
         return run_response(Run("", [*frequencies, *filter(None, columns)]), keywords)
     if len(names) > 1 and keywords.select is None and all(arrays[n].size == count for n in names):
         values, outputs = np.stack([arrays[name].reshape(-1, 1) for name in names], axis=1), names
+        places: dict[str, int | slice] = {name: row for row, name in enumerate(names)}
     else:
         name = names[keywords.choose(names, "array")]
         values = _frequency_first(arrays[name], count, name)
         outputs = signal_names(variables, "output", values.shape[1])
+        places = {name: slice(None)}
     with np.errstate(all="ignore"):
         omega = Scales(Run("", frequencies), keywords).omega
     inputs = signal_names(variables, "input", values.shape[2])
-    return RawResponse(omega, values, inputs, outputs, None, None)
+    described = _noise_and_coherence(arrays, names, places, values.shape)
+    return RawResponse(omega, values, inputs, outputs, None, None, *described)
+
+
+def _noise_and_coherence(
+    arrays: dict[str, Array],
+    responses: list[str],
+    places: dict[str, int | slice],
+    shape: tuple[int, ...],
+) -> tuple[RealArray | None, RealArray | None]:
+    """Of the file's complex `responses`, those in `places` were read, and became those outputs."""
+    found = Collected(shape)
+    for name, array in arrays.items():
+        if name in responses or not (label := parse_label(name, responses)):
+            continue
+        index = owner(label, name, responses)
+        if index is None or responses[index] not in places:
+            continue
+        scale = coherence_scale(label.unit) if label.kind == "coherence" else 1.0
+        if scale is None or (label.kind == "noise" and label.unit):
+            leave_out(name, "its unit is not clear")
+        elif (values := _aligned(array, shape)) is None:
+            leave_out(name, f"its shape {array.shape} does not match the response's")
+        else:
+            found.add(label.kind, name, scale * values, places[responses[index]])
+    return found.arrays()
+
+
+def _aligned(array: Array, shape: tuple[int, ...]) -> Array | None:
+    """The array with a value for each entry, each output or all, broadcasting to (N, p, m)."""
+    if array.size == shape[0]:
+        return array.reshape(-1, 1, 1)
+    try:
+        array = _frequency_first(array, shape[0], "")
+    except FileError:
+        return None
+    return array if array.shape in (shape, (*shape[:2], 1)) else None
 
 
 def _arrays(variables: Variables) -> dict[str, Array]:
@@ -112,7 +151,9 @@ def _column(name: str, array: Array) -> Column | None:
     if np.iscomplexobj(array):
         return Column(Heading(name), array.ravel().astype(complex))
     heading = parse_heading(name)
-    return Column(heading, array.ravel().astype(float)) if heading.role else None
+    return (
+        Column(heading, array.ravel().astype(float)) if heading.role or parse_label(name) else None
+    )
 
 
 def _frequency_first(array: Array, count: int, name: str) -> Array:

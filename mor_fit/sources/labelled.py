@@ -80,7 +80,7 @@ def from_dataarray(array: xr.DataArray, argument: str) -> RawResponse:
     limits.check_values(count, p * m, argument)
     return RawResponse(
         array["omega"].values,
-        _frequency_first(array),
+        frequency_first(array),
         _labels(array, "input", "u"),
         _labels(array, "output", "y"),
         stored_dt(array),
@@ -90,7 +90,7 @@ def from_dataarray(array: xr.DataArray, argument: str) -> RawResponse:
     )
 
 
-def _frequency_first(array: xr.DataArray) -> Array:
+def frequency_first(array: xr.DataArray) -> Array:
     """The values over (omega, output, input), with length 1 for a dimension that is absent."""
     return array.variable.set_dims(("omega", "output", "input")).values
 
@@ -99,7 +99,7 @@ def _numeric_coordinate(array: xr.DataArray, name: str) -> Array | None:
     # Text or a flag under such a name labels the measurement, as in noise="high".
     if name not in array.coords or array[name].dtype.kind not in "iufc":
         return None
-    return _frequency_first(array[name])
+    return frequency_first(array[name])
 
 
 def _check_layout(array: xr.DataArray, argument: str) -> None:

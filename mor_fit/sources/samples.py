@@ -112,8 +112,18 @@ def _finite_rows(values: Array, argument: str) -> Array:
     return finite
 
 
+def is_noise(values: Array) -> bool:
+    """Whether every value is NaN or could be a standard deviation."""
+    return not (np.iscomplexobj(values) or np.any(values < 0) or np.isinf(values).any())
+
+
+def is_coherence(values: Array) -> bool:
+    """Whether every value is NaN or lies from 0 to 1, but for rounding."""
+    return not (np.iscomplexobj(values) or np.any(np.abs(values - 0.5) > 0.5 + _COHERENCE_SLACK))
+
+
 def _checked_noise(noise: Array, argument: str) -> RealArray:
-    if np.iscomplexobj(noise) or np.any(noise < 0) or np.isinf(noise).any():
+    if not is_noise(noise):
         raise ValueError(
             f"The noise of {argument} must be real, finite and not negative. Give the standard "
             "deviation of each complex sample in the response's own units, not in dB, and NaN "
@@ -123,7 +133,7 @@ def _checked_noise(noise: Array, argument: str) -> RealArray:
 
 
 def _checked_coherence(coherence: Array, argument: str) -> RealArray:
-    if np.iscomplexobj(coherence) or np.any(np.abs(coherence - 0.5) > 0.5 + _COHERENCE_SLACK):
+    if not is_coherence(coherence):
         raise ValueError(
             f"The coherence of {argument} must be real and lie from 0 to 1. Give the "
             "magnitude-squared coherence, not in percent or dB, and NaN where it is unknown."

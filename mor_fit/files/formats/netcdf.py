@@ -3,18 +3,20 @@
 import io
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import control
 import numpy as np
 import xarray as xr
 
 from mor_fit.common import limits
+from mor_fit.common.arrays import RealArray
 from mor_fit.common.labels import valid_labels, valid_name
 from mor_fit.files.errors import FileError, decoding, listed
 from mor_fit.files.keywords import Keywords
+from mor_fit.files.noise import Collected, Kind, leave_out
 from mor_fit.files.variables import HDF5_SIGNATURE, check_hdf5_dataset, chosen_dt, hdf5_members
-from mor_fit.sources.labelled import RawResponse, from_dataarray
+from mor_fit.sources.labelled import RawResponse, frequency_first, from_dataarray
 
 # Of the layout. A file with a higher version is refused.
 FORMAT_VERSION = 1
@@ -193,7 +195,26 @@ def read_response(path: Path, keywords: Keywords) -> RawResponse:
     by_default = keywords.select is None and "reference" in names
     name = "reference" if by_default else names[keywords.choose(names, "array")]
     response = from_dataarray(dataset[name], repr(name))
+    if name != "reduced":
+        noise, coherence = _noise_and_coherence(dataset, name, response.values.shape)
+        response = response._replace(noise=noise, coherence=coherence)
     if _holds_reduction(dataset):
         system = _reduction_members(dataset)["system"]
         return response._replace(dt=system.dt, name=system.name)
     return response._replace(name=None if name.startswith("__xarray") else name)
+
+
+def _noise_and_coherence(
+    dataset: xr.Dataset, name: str, shape: tuple[int, ...]
+) -> tuple[RealArray | None, RealArray | None]:
+    """The variables or coordinates of those names that go with the response `name`."""
+    found = Collected(shape)
+    for kind in get_args(Kind):
+        if kind in dataset.variables and dataset[kind].dtype.kind in "iuf":
+            if set(dataset[kind].dims) <= set(dataset[name].dims):
+                # The file was read undecoded, so fill values and packing are still in it.
+                decoded = xr.decode_cf(dataset[[kind]], decode_times=False, decode_timedelta=False)
+                found.add(kind, kind, frequency_first(decoded[kind]))
+            else:
+                leave_out(kind, "it has a dimension that the response lacks")
+    return found.arrays()

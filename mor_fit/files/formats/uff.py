@@ -2,6 +2,7 @@
 
 import re
 import tempfile
+from collections import defaultdict
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -14,12 +15,14 @@ from mor_fit.exceptions import warn
 from mor_fit.files.disk import read_text
 from mor_fit.files.errors import FileError, decoding, listed, quoted
 from mor_fit.files.keywords import Keywords
+from mor_fit.files.noise import Collected, leave_out
 from mor_fit.files.quantities import HERTZ, Unit, normalised, parse_unit
 from mor_fit.sources.labelled import RawResponse
 
 # Codes of the format.
 _FUNCTION_DATASET = 58
 _RESPONSE_FUNCTION = 4
+_COHERENCE, _MULTIPLE_COHERENCE = 6, 26
 _OTHER_FUNCTIONS = {
     0: "general function",
     1: "time response",
@@ -49,9 +52,13 @@ class _Point(NamedTuple):
         axis = sign + _AXES.get(abs(self.direction), str(abs(self.direction)))
         return f"{self.entity} {self.node}{axis * bool(self.direction)}".strip()
 
+    @property
+    def unsigned(self) -> "_Point":
+        return self._replace(direction=abs(self.direction))
+
 
 class _Record(NamedTuple):
-    """One response, with the fields that pyuff gives."""
+    """One function, with the fields that pyuff gives."""
 
     output: _Point
     input: _Point
@@ -69,7 +76,8 @@ def matches(path: Path, head: bytes) -> bool:
 
 def read_response(path: Path, keywords: Keywords) -> RawResponse:
     """A matrix with an output for each response point and an input for each reference point."""
-    records = _selected(_response_records(path), keywords)
+    functions = [_Record(_point(f, "rsp"), _point(f, "ref"), f) for f in _functions(path)]
+    records = _selected(_response_records(functions), keywords)
     outputs = _distinct(record.output for record in records)
     inputs = _distinct(record.input for record in records)
     places = [(outputs[record.output], inputs[record.input]) for record in records]
@@ -80,24 +88,63 @@ def read_response(path: Path, keywords: Keywords) -> RawResponse:
     omega = _omega(records[0], keywords)
     limits.check_values(len(omega), len(places), "it")
     values = np.empty((len(omega), len(rows), len(columns)), complex)
+    found = Collected(values.shape)
+    coherences = _Coherences(functions)
     for record, (row, column) in zip(records, places, strict=True):
         own = omega if record is records[0] else _omega(record, keywords)
         if own.shape != omega.shape or not np.allclose(own, omega, _SAME_GRID, 0):
             raise _no_matrix(records, "are not all at the same frequencies")
         sign = (1 if row == record.output else -1) * (1 if column == record.input else -1)
-        values[:, rows.index(row), columns.index(column)] = sign * _values(record)
-    return RawResponse(omega, values, list(map(str, columns)), list(map(str, rows)), None, None)
+        i, j = rows.index(row), columns.index(column)
+        values[:, i, j] = sign * _values(record)
+        if (coherence := coherences.of(record)) is not None:
+            found.add("coherence", f"the coherence of {record}", coherence[:, None, None], i, j)
+    names = list(map(str, columns)), list(map(str, rows))
+    return RawResponse(omega, values, *names, None, None, *found.arrays())
 
 
-def _response_records(path: Path) -> list[_Record]:
-    functions = _functions(path)
-    records = [
-        _Record(_point(fields, "rsp"), _point(fields, "ref"), fields)
-        for fields in functions
-        if fields["func_type"] == _RESPONSE_FUNCTION
-    ]
+class _Coherences:
+    """Finds the coherence that was measured with each response."""
+
+    def __init__(self, functions: list[_Record]) -> None:
+        self._records: dict[tuple[int, _Point, _Point | None], list[_Record]] = defaultdict(list)
+        for record in functions:
+            self._records[self._key(record.fields["func_type"], record)].append(record)
+
+    @staticmethod
+    def _key(code: int, record: _Record) -> tuple[int, _Point, _Point | None]:
+        """A multiple coherence belongs to an output, whatever the input."""
+        reference = None if code == _MULTIPLE_COHERENCE else record.input.unsigned
+        return code, record.output.unsigned, reference
+
+    def of(self, response: _Record) -> RealArray | None:
+        # The ordinary coherence counts what other inputs cause as noise, so it comes second.
+        multiple, ordinary, repeats = (
+            self._records[self._key(code, response)]
+            for code in (_MULTIPLE_COHERENCE, _COHERENCE, _RESPONSE_FUNCTION)
+        )
+        candidates = multiple if len(multiple) == len(repeats) else ordinary or multiple
+        if not candidates:
+            return None
+        text = f"the coherence of {response}"
+        if len(candidates) != len(repeats):
+            leave_out(text, "the file has not one for each measurement of that response")
+            return None
+        fields = next(c for c, r in zip(candidates, repeats, strict=True) if r is response).fields
+        count = response.fields["num_pts"]
+        values, own, wanted = (
+            a[:count] for a in (fields["data"], fields["x"], response.fields["x"])
+        )
+        if len(values) < count or not np.allclose(own, wanted, _SAME_GRID, 0):
+            leave_out(text, "it is not at the response's frequencies")
+            return None
+        return np.real_if_close(values)
+
+
+def _response_records(functions: list[_Record]) -> list[_Record]:
+    records = [record for record in functions if record.fields["func_type"] == _RESPONSE_FUNCTION]
     if not records:
-        codes = dict.fromkeys(fields["func_type"] for fields in functions)
+        codes = dict.fromkeys(record.fields["func_type"] for record in functions)
         others = listed(_OTHER_FUNCTIONS.get(code, f"function type {code}") for code in codes)
         raise FileError(
             f"it is a UFF file whose datasets 58 hold {others}, and no frequency response function "

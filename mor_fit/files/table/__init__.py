@@ -2,7 +2,7 @@
 
 The steps are a module each: `layout` finds the headers and the rows of numbers, `headings` says
 what each column is, `runs` separates the sweeps, `scales` converts the units, and `traces` pairs
-the columns into complex responses.
+the columns into complex responses. `noise` finds their noise and coherence.
 """
 
 import contextlib
@@ -15,6 +15,7 @@ from mor_fit.files.errors import FileError, listed
 from mor_fit.files.keywords import Keywords
 from mor_fit.files.table.headings import Heading, parse_headings, parse_pair
 from mor_fit.files.table.layout import Table
+from mor_fit.files.table.noise import noise_and_coherence
 from mor_fit.files.table.runs import (
     Column,
     Run,
@@ -99,14 +100,15 @@ def run_response(run: Run, keywords: Keywords) -> RawResponse:
     """A run's traces as the outputs of one input."""
     with np.errstate(all="ignore"):  # what is not finite is counted and left out later
         scales = Scales(run, keywords)
-        traces = find_traces(run.columns, scales)
+        traces = find_traces([c for c in run.columns if not c.only_describes], scales)
     values = np.stack([trace.values for trace in traces], axis=1)[:, :, None]
     values[~np.isfinite(scales.omega)] = np.nan
     # Potentiostats log the time before a sweep as rows of zeros.
     idle = (scales.omega == 0) & ~values.any(axis=(1, 2))
     values[idle & (idle.sum() > 1)] = np.nan
     omega = np.where(np.isfinite(scales.omega), scales.omega, 0)
-    return RawResponse(omega, values, [""], [trace.name for trace in traces], None, None)
+    described = noise_and_coherence(run.columns, traces, renamed=keywords.columns is not None)
+    return RawResponse(omega, values, [""], [t.name for t in traces], None, None, *described)
 
 
 def _usable_headings(table: Table, keywords: Keywords) -> dict[int, Heading] | None:

@@ -11,7 +11,8 @@ from mor_fit.common import limits
 from mor_fit.common.arrays import Array, RealArray
 from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, listed, quoted
-from mor_fit.files.quantities import Cell, Quantity, Unit, is_number
+from mor_fit.files.noise import parse_label
+from mor_fit.files.quantities import Cell, Quantity, Unit, is_number, parse_unit
 from mor_fit.files.table.headings import Heading, parse_heading, parse_headings
 from mor_fit.files.table.layout import Row, Table
 
@@ -50,6 +51,11 @@ class Column:
 
     def __str__(self) -> str:
         return self.heading.text
+
+    @property
+    def only_describes(self) -> bool:
+        """Whether it is no part of a response, and was kept as a possible noise or coherence."""
+        return not self.heading.role and not np.iscomplexobj(self.values)
 
 
 @dataclass(frozen=True)
@@ -252,6 +258,8 @@ def _column(table: Table, position: int, heading: Heading) -> Column | None:
     """The column's numbers, or None if it has none or is not part of the response."""
     cells = _cells(table, position)
     kinds = set(map(type, cells))
+    if not heading.role and complex not in kinds and parse_label(heading.text):
+        return _describing_column(heading, cells)
     if Quantity in kinds:
         heading, cells = _with_cell_units(table, heading, cells)
     if complex in kinds and heading.role != "frequency":
@@ -270,9 +278,24 @@ def _column(table: Table, position: int, heading: Heading) -> Column | None:
                 f"{table.place(index)} has {quoted(cell)} under {quoted(heading.text)}, which is "
                 "not a number, or has another decimal mark than the rest. Mend or delete it."
             )
+    values = _numbers(cells)
+    return Column(heading, values.real if heading.role else values)
+
+
+def _describing_column(heading: Heading, cells: list[Cell]) -> Column | None:
+    """A column that may be noise or coherence. Text in it means that the value is unknown."""
+    units = {cell.unit for cell in cells if isinstance(cell, Quantity)}
+    if units == {parse_unit("%")} and "%" not in heading.text:
+        heading = replace(heading, text=f"{heading.text} (%)")
+        cells = [cell.value if isinstance(cell, Quantity) else None for cell in cells]
+    values = _numbers([cell if isinstance(cell, float) else None for cell in cells])
+    return None if np.isnan(values).all() else Column(heading, values)
+
+
+def _numbers(cells: list[Cell]) -> Array:
     values = np.array([np.nan if cell is None else cell for cell in cells])
     values[np.isin(np.abs(values), _OVERLOAD)] = np.nan
-    return Column(heading, values.real if heading.role else values)
+    return values
 
 
 def _with_cell_units(
@@ -360,7 +383,8 @@ def _unlike_sweeps(whole: Run) -> list[int]:
         return [0]
     order = np.argsort(frequencies)
     for column in whole.columns:
-        if column.heading.role not in ("frequency", "phase"):  # phases may differ by whole turns
+        # Phases may differ by whole turns, and noise with the settings of each sweep.
+        if column.heading.role not in ("frequency", "phase") and not column.only_describes:
             apart = sum(map(_variation, np.split(column.values, starts)))
             if _variation(column.values[order]) > 2 * apart > 0:
                 return [0, *starts.tolist()]

@@ -1,11 +1,11 @@
-"""``python -m benchmarks_slicot``: compare, paper, accuracy and speed."""
+"""``python -m benchmarks_slicot``: compare, paper, accuracy, measured and speed."""
 
 import argparse
 import io
 import sys
 from collections.abc import Sequence
 
-from benchmarks_slicot import compare
+from benchmarks_slicot import compare, measured
 from benchmarks_slicot.accuracy import command as accuracy
 from benchmarks_slicot.paper import command as paper
 from benchmarks_slicot.peers import MissingPeerError
@@ -15,6 +15,7 @@ _COMMANDS = {
     "compare": (compare, "reduce one model by each method and by balred, and draw the Bode plot"),
     "paper": (paper, "rerun the paper's experiments beside its published figures"),
     "accuracy": (accuracy, "measure accuracy beside balred, pyMOR and scikit-rf"),
+    "measured": (measured, "fit half of each measured sweep, beside scikit-rf's auto_fit"),
     "speed": (speed, "measure time and memory beside the peers"),
 }
 

@@ -91,17 +91,37 @@ def skrf_fit(
     spacing: str = "log",
 ) -> Any:
     """scikit-rf's `VectorFitting` of a square response, after at most `iterations` relocations."""
+    fitting = _skrf_fitter(omega, values)
+    fitting.max_iterations = iterations
+    with warnings.catch_warnings(action="ignore"):  # of convergence
+        fitting.vector_fit(poles % 2, poles // 2, init_pole_spacing=spacing, enforce_dc=False)
+    return fitting
+
+
+def _skrf_fitter(omega: RealArray, values: ComplexArray) -> Any:
     import skrf
     from skrf.vectorFitting import VectorFitting
 
     frequency = skrf.Frequency.from_f(omega / (2 * np.pi), unit="Hz")
     fitting = VectorFitting(skrf.Network(frequency=frequency, s=values))
-    fitting.max_iterations = iterations
     # Its closing test of passivity is no part of fitting, and takes a fifth of the time or more.
     fitting.network.is_passive = lambda: False
-    with warnings.catch_warnings(action="ignore"):  # of convergence
-        fitting.vector_fit(poles % 2, poles // 2, init_pole_spacing=spacing, enforce_dc=False)
     return fitting
+
+
+def skrf_auto_fit(omega: RealArray, values: ComplexArray) -> control.StateSpace:
+    """scikit-rf's `auto_fit` with its defaults, as a model with its poles once for each input.
+
+    It fits only square responses, so rows or columns are repeated for it, and dropped afterwards.
+    """
+    _, p, m = values.shape
+    ports = np.arange(max(p, m))
+    fitting = _skrf_fitter(omega, values[:, ports % p][:, :, ports % m])
+    with warnings.catch_warnings(action="ignore"):  # of convergence
+        fitting.auto_fit()
+    A, B, C, D, _ = fitting._get_ABCDE()
+    kept = len(A) // len(ports) * m  # the states are ordered by input
+    return control.ss(A[:kept, :kept], B[:kept, :m], C[:p, :kept], D[:p, :m])
 
 
 def skrf_response(fitting: Any, omega: RealArray) -> ComplexArray:

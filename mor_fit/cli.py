@@ -38,7 +38,7 @@ from mor_fit.sources.descriptor import Descriptor
 _READER_FLAGS = ("units", "columns", "select", "decimal")
 _FIT_FLAGS = ("tol", "refine", "norm", "stable", "match_dc", "feedthrough")
 _SAMPLING_FLAGS = ("band", "omega", "rng", "progress")
-_NAMED_WEIGHTS = (None, "channels", "relative")
+_NAMED_WEIGHTS = (None, *summary.NAMED_WEIGHTS)
 _DOTS_PER_INCH = 150
 
 
@@ -84,7 +84,8 @@ def _reduce(flags: Namespace) -> tuple[dict[str, Any], str]:
         result = reduce(source, flags.order, method=flags.method, **options)
     _write_files(flags, [result], lambda: result.response)
     figures = _figures(result)
-    return figures, f"{result!r}\n{summary.poles_as_text(figures['poles'], hertz=flags.hz)}".strip()
+    text = summary.as_text(figures, hertz=flags.hz)
+    return figures, f"{text}\n{summary.poles_as_text(figures['poles'], hertz=flags.hz)}".strip()
 
 
 def _reduce_orders(flags: Namespace) -> tuple[dict[str, Any], str]:
@@ -99,7 +100,12 @@ def _reduce_orders(flags: Namespace) -> tuple[dict[str, Any], str]:
 
 
 def _figures(result: Reduction) -> dict[str, Any]:
-    return result._summary() | {"poles": summary.dominant_poles(result.system)}
+    return _summary(result) | {"poles": summary.dominant_poles(result.system)}
+
+
+def _summary(result: Reduction) -> dict[str, Any]:
+    figures = result._summary()
+    return figures | {"hints": [_as_flags(hint) for hint in figures["hints"]]}
 
 
 def _write_files(
@@ -138,7 +144,7 @@ def _compare(flags: Namespace) -> tuple[dict[str, Any], str]:
                 rows.append({"method": method, "failure": _explained(error)})
             else:
                 timing = {"method": method, "seconds": time.perf_counter() - started}
-                rows.append(results[method]._summary() | timing)
+                rows.append(_summary(results[method]) | timing)
     if not results:
         raise ValueError(rows[0]["failure"])
     if flags.plot:
@@ -238,7 +244,7 @@ def _fit_options(flags: Namespace) -> Iterator[dict[str, Any]]:
     options["weight"] = flags.weight
     if flags.weight not in _NAMED_WEIGHTS:
         if not as_path(flags.weight).exists():
-            raise ValueError(f"--weight {flags.weight} is not channels, relative or a file.")
+            raise ValueError(f"--weight {flags.weight} is not channels, relative, noise or a file.")
         options["weight"] = read_source(flags.weight)
     options["loop"] = None if flags.loop is None else read_source(flags.loop)
     executor = ProcessPoolExecutor(flags.workers, None, _die_on_ctrl_c) if flags.workers else None
@@ -313,6 +319,7 @@ def _as_flags(message: str) -> str:
     for pattern, flag in (
         (r"\b(stable|refine)=False", r"--no-\1"),
         (r"\b(stable|refine)=True", r"--\1"),
+        (r'\bweight="(\w+)"', r"--weight \1"),
         (r"\bmatch_dc=True", "--match-dc"),
         (r"\bband=\(([^,()]+), ([^,()]+)\)", r"--band \1 \2"),
         (

@@ -108,7 +108,9 @@ def _add_fitting(group: Any, command: str) -> None:
     )
     add("--norm", choices=["hinf", "h2", "rms"], help="what to make small")
     add("--stable", action=_SWITCH, help="enforce stability, or leave the poles free")
-    add("--weight", metavar="W", help="channels, relative, or a file with a weighting system")
+    add(
+        "--weight", metavar="W", help="channels, relative, noise, or a file with a weighting system"
+    )
     add("--loop", metavar="FILE", help="the system that closes a negative-feedback loop")
     add("--match-dc", action="store_true", help="make the DC gain exact")
     add("--feedthrough", type=_feedthrough, metavar="D", help="free, a number, or rows: '1,0;0,1'")

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from mor_fit.common.arrays import ComplexArray, RealArray, largest_gain, ratio
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain, ratio
 from mor_fit.common.progress import Progress
 from mor_fit.lti import peaks
 from mor_fit.sources.arguments import check_band
@@ -55,7 +55,7 @@ def compare(
         `channel_error`, each channel's peak error over its own peak; `peak_error`, the largest
         `error`, with infinite frequency counted where the whole axis is known; and `rms_error`,
         the root mean square over `omega` of the difference's Frobenius norm. The last two are
-        absolute.
+        absolute. If the reference carries its `noise`, the result has that too.
 
     See Also
     --------
@@ -151,9 +151,12 @@ def _table(reference: Source, omega: RealArray, responses: list[ComplexArray]) -
     values = reference.evaluate(omega)
     signals: dict[str, Any] = {"inputs": reference.inputs, "outputs": reference.outputs}
     dt, sampled = reference.timebase.dt, reference.samples is not None
+    noise = samples_at(reference, omega).noise if sampled else None
     tables = []
     for response in responses:
-        table = response_dataset(omega, values, response, dt=dt, sampled=sampled, **signals)
+        table = response_dataset(
+            omega, values, response, dt=dt, sampled=sampled, noise=noise, **signals
+        )
         # NaN marks a pole of the model at a frequency where the reference is finite.
         error, squares = table["error"].values, np.abs(values - response) ** 2
         at_pole = np.isnan(error).any()
@@ -161,7 +164,7 @@ def _table(reference: Source, omega: RealArray, responses: list[ComplexArray]) -
         table["peak_error"] = (), peak, {"long_name": "peak error"}
         table["rms_error"] = (), rms, {"long_name": "RMS error"}
         tables.append(table)
-    varying = [name for name in tables[0].data_vars if name != "reference"]
+    varying = [name for name in tables[0].data_vars if name not in ("reference", "noise")]
     return xr.concat(tables, "model", varying, coords="minimal", compat="override", join="exact")
 
 
@@ -220,12 +223,17 @@ def response_dataset(
 
 def _channel_error(reference: ComplexArray, difference: ComplexArray) -> RealArray:
     """Each channel's peak error over its own peak, or over the largest if the channel is zero."""
-    peaks, errors = _channel_peaks(reference), _channel_peaks(difference)
-    rounding = _ROUNDING * peaks.max()
-    zero = (peaks == 0) | ((peaks <= rounding) & (errors > peaks))
-    return ratio(errors, np.where(zero, peaks.max(), peaks))
+    peaks, zero = channel_peaks(reference), zero_channels(reference, difference)
+    return ratio(channel_peaks(difference), np.where(zero, peaks.max(), peaks))
 
 
-def _channel_peaks(values: ComplexArray) -> RealArray:
+def zero_channels(reference: ComplexArray, difference: Array) -> Array:
+    """Which channels are zero, or hold only rounding that a model with this error ignores."""
+    peaks, errors = channel_peaks(reference), channel_peaks(difference)
+    return (peaks == 0) | ((peaks <= _ROUNDING * peaks.max()) & (errors > peaks))
+
+
+def channel_peaks(values: Array) -> RealArray:
+    """The largest finite size in each channel of (N, p, m)."""
     sizes = np.abs(values)
     return sizes.max(axis=0, initial=0, where=np.isfinite(sizes))

@@ -26,7 +26,8 @@ class Reduction:
     response : xarray.Dataset
         Complex `reference` and `reduced` over (`output`, `input`, `omega`); `error` over `omega`,
         the largest singular value of their difference; and `channel_error`, each channel's peak
-        error over its own peak.
+        error over its own peak. Where the noise of samples is known, `noise` is each one's
+        deviation.
     method : str
         The fitting method that was used.
     absolute_error : float

@@ -2,6 +2,7 @@
 
 import html
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import control
@@ -9,17 +10,27 @@ import numpy as np
 import scipy.linalg
 import xarray as xr
 
+from mor_fit.bode_errors import BodeErrors
 from mor_fit.common.arrays import ComplexArray
 from mor_fit.common.labels import encodable
 
+NAMED_WEIGHTS = ("channels", "relative", "noise")
 _NORMS = {"hinf": "peak", "h2": "H2", "rms": "RMS"}
+_BODE_UNITS = {"db": "dB", "degrees": "deg"}
 _SHOWN_POLES = 5
+# A relative error of 10% is about 1 dB or 6 degrees, where two Bode curves visibly part.
+_VISIBLE = 0.1
+_VISIBLE_AT_DC = 0.01  # a steady-state offset is noticed sooner
+_SHARE_FOLLOWED = 0.9  # of the frequencies; the rest may be notches, where any error looks large
+_HIDDEN = 3  # an error this many times the reported one is a surprise, and gets a hint
 
 
 def figures(
     *, system: control.StateSpace, response: xr.Dataset, options: dict[str, Any], **members: Any
 ) -> dict[str, Any]:
     """What a summary says, in values that JSON can hold."""
+    errors = BodeErrors(response, options.get("band"))
+    held_out = response.attrs.get("held_out_error")
     return {
         "order": int(system.nstates),
         "outputs": list(system.output_labels),
@@ -32,8 +43,33 @@ def figures(
         "error": float(members["error"]),
         "absolute_error": float(members["absolute_error"]),
         "worst_channel": _worst_channel(response),
+        **errors.in_db_and_degrees(),
+        "dc_error": errors.at_dc(),
+        "noise": errors.noise_level(),
+        "held_out_error": None if held_out is None else float(held_out),
         "evaluations": int(members["evaluations"]),
+        "hints": list(_hints(errors, float(members["error"]), options)),
     }
+
+
+def _hints(errors: BodeErrors, error: float, options: dict[str, Any]) -> Iterator[str]:
+    """The option that helps with each fault that a small `error` hides."""
+    weight = options.get("weight")
+    # A loop or a weighting system says that the caller wants the error uneven.
+    if error > _VISIBLE or options.get("loop") or weight not in (None, *NAMED_WEIGHTS):
+        return
+    poor = max(_VISIBLE, _HIDDEN * error)
+    # Without a tolerance, noisy samples are fitted against their noise, weak ones included.
+    by_noise = bool(errors.noise_level()) and weight is None and options.get("tol") is None
+    even = by_noise or weight in ("relative", "noise")
+    neglected = (errors.excess_by_channel() > poor) & (weight is None and not even)
+    if neglected.any():
+        yield 'Weak channels are followed poorly: try weight="channels".'
+    if errors.excess_quantile(_SHARE_FOLLOWED, ~neglected) > poor:
+        cure = "more states" if even else 'weight="relative"'
+        yield f"Low gains are followed poorly: try {cure}, or band=(low, high)."
+    if errors.excess_at_dc() > max(_VISIBLE_AT_DC, _HIDDEN * error) and not options.get("match_dc"):
+        yield "The DC gain is off: match_dc=True makes it exact."
 
 
 def _worst_channel(response: xr.Dataset) -> dict[str, Any]:
@@ -46,9 +82,9 @@ def _worst_channel(response: xr.Dataset) -> dict[str, Any]:
     }
 
 
-def as_text(summary: dict[str, Any]) -> str:
+def as_text(summary: dict[str, Any], *, hertz: bool = False) -> str:
     """The summary as a heading and aligned rows, which standard output can print."""
-    rows = [f"  {name:<15}{printable(value)}" for name, value in _rows(summary)]
+    rows = [f"  {name:<15}{printable(value)}" for name, value in _rows(summary, hertz)]
     return encodable("\n".join([_heading(summary), *rows]), sys.stdout)
 
 
@@ -68,11 +104,10 @@ def as_html(summary: dict[str, Any]) -> str:
 
 def poles_as_text(poles: list[dict[str, float]], *, hertz: bool) -> str:
     """The first few of `dominant_poles`, as further rows of `as_text`."""
-    scale, unit = (2 * np.pi, "Hz") if hertz else (1, "rad/s")
     rows = []
     for k, pole in enumerate(poles[:_SHOWN_POLES]):
         place = f"{pole['real']:.4g}" + (f" +/- {pole['imag']:.4g}j" if pole["imag"] else "")
-        mode = f"{pole['omega'] / scale:.4g} {unit}, damping {pole['damping']:.3g}"
+        mode = f"{_frequency(pole['omega'], hertz)}, damping {pole['damping']:.3g}"
         rows.append(f"  {'' if k else 'dominant poles':<15}{place:<28}{mode}")
     return "\n".join(rows)
 
@@ -146,10 +181,9 @@ def norm_name(summary: dict[str, Any]) -> str:
     return ("weighted " if summary["weighted"] else "") + _NORMS[summary["norm"]]
 
 
-def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+def _rows(summary: dict[str, Any], hertz: bool = False) -> list[tuple[str, str]]:
     norm, worst = norm_name(summary), summary["worst_channel"]
-    percent = 100 * worst["error"]
-    share = f"{percent:,.0f}%" if 100 <= percent < 1e7 else f"{percent:.3g}%"
+    share = _percent(worst["error"])
     return [
         ("method", summary["method"]),
         (
@@ -157,8 +191,40 @@ def _rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
             f"{summary['error']:.2e} relative, {summary['absolute_error']:.2e} absolute ({norm})",
         ),
         ("worst channel", f"{worst['input']} to {worst['output']}, off by {share} of its own peak"),
+        *_bode_rows(summary, hertz),
         ("evaluations", f"{summary['evaluations']:,}"),
+        *(("hint", hint) for hint in summary["hints"]),
     ]
+
+
+def _bode_rows(summary: dict[str, Any], hertz: bool) -> Iterator[tuple[str, str]]:
+    """The rows in dB, degrees and percent, each only where it is known."""
+    if typical := summary["typical_error"]:
+        low, high = (_frequency(omega, hertz) for omega in summary["judged_band"])
+        both = ", ".join(f"{typical[key]:.3g} {unit}" for key, unit in _BODE_UNITS.items())
+        yield "typical error", f"{both} (median, {low.split()[0]} to {high})"
+        worst = summary["worst_error"]
+        places = (
+            f"{worst[key]:.3g} {unit} at {_frequency(worst[f'{key}_omega'], hertz)}"
+            for key, unit in _BODE_UNITS.items()
+        )
+        yield "worst error", ", ".join(places)
+    if (dc := summary["dc_error"]) and dc["error"] is None:
+        yield "DC gain", f"off by {dc['absolute_error']:.3g}, where the source's is zero"
+    elif dc:
+        yield "DC gain", f"off by {_percent(dc['error'])}"
+    for name, key in ("noise", "noise"), ("held-out error", "held_out_error"):
+        if summary[key] is not None:
+            yield name, f"{_percent(summary[key])} of the response (median)"
+
+
+def _percent(share: float) -> str:
+    percent = 100 * share
+    return f"{percent:,.0f}%" if 100 <= percent < 1e7 else f"{percent:.3g}%"
+
+
+def _frequency(omega: float, hertz: bool) -> str:
+    return f"{omega / (2 * np.pi):.4g} Hz" if hertz else f"{omega:.4g} rad/s"
 
 
 def _counted(count: int, noun: str) -> str:

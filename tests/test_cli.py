@@ -120,7 +120,7 @@ def test_compare(run):
         ("reduce sweep.csv --order 500", 1, "order"),
         ("compare sweep.csv --tol -1", 1, "tol"),
         ("reduce sweep.csv --keep-outputs z", 1, "there is no 'z'"),
-        ("reduce sweep.csv --weight heavy", 1, "not channels, relative or a file"),
+        ("reduce sweep.csv --weight heavy", 1, "not channels, relative, noise or a file"),
         ("reduce sweep.csv -o model.txt", 1, ".nc"),
         ("reduce sweep.csv -o absent/model.nc --plot bode.png", 1, "folder"),
         ("reduce sweep.csv -o model.nc --plot bode.txt", 1, ".png"),

@@ -52,7 +52,8 @@ def bode_plot(
     """Draw models beside their reference: magnitude, phase, and under them the error.
 
     Each input has a column, with a magnitude and a phase panel for each output. The last row is
-    the size of the error from that input to the outputs shown. Fixed samples are drawn as dots.
+    the size of the error from that input to the outputs shown, beside the noise if `response` has
+    it. Fixed samples are drawn as dots.
 
     Parameters
     ----------
@@ -78,7 +79,8 @@ def bode_plot(
     Returns
     -------
     control.ControlPlot
-        Its `lines` hold, for each panel, the reference's line and then each model's.
+        Its `lines` hold, for each panel, the reference's line and then each model's. In an error
+        panel the noise comes last.
     """
     traces = Traces.of(response, outputs, inputs)
     units = Units.chosen(dB, Hz, deg)
@@ -127,7 +129,7 @@ def _channel_plot(
     if rows >= 2 * p:
         _draw_phases(plot, wrap)
     if rows > 2 * p:
-        plot.draw_errors(errors)
+        plot.draw_errors(errors, None if traces.noise is None else _column_noise(traces.noise))
     for top, name in zip(canvas.axes[0], traces.inputs, strict=True):
         to = f" to {traces.outputs[0]}" if p == 1 else ""
         top.set_title(f"From {name}{to}", **PLAIN_TEXT)
@@ -208,8 +210,25 @@ def _singular_value_plot(traces: Traces, units: Units, limits: Range, ax: Any) -
     which = "" if len(shown) == count else f" {', '.join(map(str, shown + 1))}"
     canvas.axes[0, 0].set_ylabel(units.gain_label(f"Singular values{which}"))
     if len(canvas.axes) == 2:
-        plot.draw_errors(errors[:, None])
+        noise = None if traces.noise is None else _matrix_noise(traces.noise)[None]
+        plot.draw_errors(errors[:, None], noise)
     return plot
+
+
+def _column_noise(noise: RealArray) -> RealArray:
+    """The 2-norm over the outputs whose noise is known: (p, m, N) to (m, N)."""
+    known = np.hypot.reduce(np.nan_to_num(noise), axis=0)
+    return np.where(np.isnan(noise).all(axis=0), np.nan, known)
+
+
+def _matrix_noise(noise: RealArray) -> RealArray:
+    """About the largest singular value of a matrix of independent noise, (p, m, N) to (N,).
+
+    That is near the largest row norm plus the largest column norm. Taking off the largest entry
+    makes it right for a single row or column too.
+    """
+    columns, rows = (np.fmax.reduce(_column_noise(n)) for n in (noise, noise.swapaxes(0, 1)))
+    return columns + rows - np.fmax.reduce(noise, axis=(0, 1))
 
 
 def _singular_values(values: ComplexArray) -> RealArray:

@@ -41,6 +41,7 @@ class Traces:
     outputs: list[str]
     inputs: list[str]
     sampled: bool
+    noise: RealArray | None  # the deviation of each entry of the reference, (p, m, N)
 
     @classmethod
     def of(cls, response: xr.Dataset, outputs: Any, inputs: Any) -> "Traces":
@@ -60,6 +61,7 @@ class Traces:
         omega = np.asarray(reference["omega"], float)
         points = curves.drawable(omega)
         chosen = np.ix_(np.array(rows), np.array(columns), points)
+        noise = response.data_vars.get("noise")
         return cls(
             omega[points],
             np.stack([values[chosen] for values in (reference.values, *reduced.values)]),
@@ -67,6 +69,7 @@ class Traces:
             [names["output"][k] for k in rows],
             [names["input"][k] for k in columns],
             bool(response.attrs.get("sampled", False)),
+            None if noise is None else _with_dimensions(noise, _DIMENSIONS).values[chosen],
         )
 
     @property
@@ -126,14 +129,20 @@ class Panels:
         """Readable limits for gains shaped (traces, ..., N)."""
         return curves.gain_range(gains[0][..., self.in_view], gains[1:][..., self.in_view])
 
-    def draw_errors(self, errors: RealArray) -> None:
-        """Fill the last row from errors shaped (models, columns, N)."""
+    def draw_errors(self, errors: RealArray, noise: RealArray | None) -> None:
+        """Fill the last row from errors shaped (models, columns, N) and noise, (columns, N)."""
         row = len(self.canvas.axes) - 1
         ranges = [curves.gain_range(error[:, self.in_view]) for error in errors]
+        if noise is not None and not curves.peak(noise):
+            noise = None
+        if noise is not None:
+            ranges.append(curves.gain_range(noise[:, self.in_view]))
         limits = union([(max(r[0], _ERROR_DEPTH * r[1]), r[1]) for r in ranges if r])
         for column, ax in enumerate(self.canvas.axes[row]):
             set_gain_axis(ax, limits or (1, 1), self.units)
             self.draw((row, column), self.units.gain(errors[:, column]), 1)
+            if noise is not None:
+                self.draw((row, column), self.units.gain(noise[None, column]), 1 + len(errors))
             mark_if_zero(ax, errors[:, column])
         self.canvas.axes[row, 0].set_ylabel(self.units.gain_label("Error"))
 
@@ -165,6 +174,7 @@ def _styles(traces: Traces) -> Iterator[dict[str, Any]]:
     for k, name in enumerate(models):
         dashes = "-" if k == 0 else _DASHES[(k - 1) % len(_DASHES)]
         yield {"label": name, "color": colours[k % len(colours)], "linestyle": dashes, "lw": 1.1}
+    yield {"label": "noise", "color": "0.15", "linestyle": (0, (3, 1.5)), "lw": 1.1}
 
 
 def default_band(traces: Traces, reference: ComplexArray, errors: RealArray) -> tuple[float, float]:

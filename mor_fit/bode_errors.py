@@ -17,6 +17,9 @@ _DEVIATIONS = 3
 _MODEL_DEPTH = 1e-6
 # Under this share of its channel's peak, a value is a zero that rounding has disturbed.
 _ROUNDING = 1e-12
+# The share of the frequencies that a good model follows. The rest may be notches, where any error
+# looks large. A model's range also ends in a decade of roll-off, which fewer states cannot follow.
+_FOLLOWED_SAMPLES, _FOLLOWED_RANGE = 0.9, 0.75
 
 
 class BodeErrors:
@@ -38,6 +41,7 @@ class BodeErrors:
         live = ~zero_channels(reference, self._errors)
 
         sampled = bool(response.attrs.get("sampled"))
+        self._share = _FOLLOWED_SAMPLES if sampled else _FOLLOWED_RANGE
         spans = np.ones(len(omega)) if sampled else _log_spans(omega, reference[:, live], band)
         self._weights = np.broadcast_to(spans[:, None, None], reference.shape)
         self._peaks = channel_peaks(reference[spans > 0])
@@ -101,13 +105,13 @@ class BodeErrors:
         errors = self._excess.max(axis=0, initial=0, where=self._counted)
         return errors / np.where(self._peaks > 0, self._peaks, 1)
 
-    def excess_quantile(self, share: float, channels: Array) -> float:
-        """That quantile of the relative error in these channels, with 0 for what noise explains."""
+    def excess_nearly_everywhere(self, channels: Array) -> float:
+        """A bound on most relative errors in these channels, with 0 for what noise explains."""
         counted = self._counted & channels
         if not counted.any():
             return 0.0
         return _quantile(
-            self._excess[counted] / self._sizes[counted], share, self._weights[counted]
+            self._excess[counted] / self._sizes[counted], self._share, self._weights[counted]
         )
 
 

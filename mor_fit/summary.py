@@ -21,7 +21,6 @@ _SHOWN_POLES = 5
 # A relative error of 10% is about 1 dB or 6 degrees, where two Bode curves visibly part.
 _VISIBLE = 0.1
 _VISIBLE_AT_DC = 0.01  # a steady-state offset is noticed sooner
-_SHARE_FOLLOWED = 0.9  # of the frequencies; the rest may be notches, where any error looks large
 _HIDDEN = 3  # an error this many times the reported one is a surprise, and gets a hint
 
 
@@ -65,7 +64,7 @@ def _hints(errors: BodeErrors, error: float, options: dict[str, Any]) -> Iterato
     neglected = (errors.excess_by_channel() > poor) & (weight is None and not even)
     if neglected.any():
         yield 'Weak channels are followed poorly: try weight="channels".'
-    if errors.excess_quantile(_SHARE_FOLLOWED, ~neglected) > poor:
+    if errors.excess_nearly_everywhere(~neglected) > poor:
         cure = "more states" if even else 'weight="relative"'
         yield f"Low gains are followed poorly: try {cure}, or band=(low, high)."
     if errors.excess_at_dc() > max(_VISIBLE_AT_DC, _HIDDEN * error) and not options.get("match_dc"):

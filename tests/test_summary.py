@@ -142,3 +142,12 @@ def test_a_references_noise_is_compared_and_drawn(singular_values):
     line = plot.lines[-1, 0][-1]
     np.testing.assert_allclose(line.get_ydata(), 5e-3 * table.omega)
     assert [text.get_text() for text in plot.legend.get_texts()] == ["reference", "a", "b", "noise"]
+
+
+def test_the_end_of_a_models_roll_off_gets_no_hint_but_a_lost_mode_does():
+    omega = np.geomspace(1e-6, 1e6, 500)
+    lag = 1 / (1 + 1j * omega)
+    assert "hint" not in rows(result_of(lag, lag + 0.01, omega, sampled=False))
+    s = control.tf("s")
+    plant = 1 / (s**2 + s + 1) + 3 / (s**2 + 9 * s + 1e4)
+    assert 'weight="relative"' in rows(mor_fit.reduce(plant, 2))["hint"]

@@ -46,6 +46,7 @@ def parse_label(text: str, responses: Sequence[str] = ()) -> Label | None:
         rest, count = pattern.subn(" ", normalised(text))
         if not count:
             continue
+        rest = rest.rstrip().removesuffix("(-)").removesuffix(" -")  # from a row of units
         ending = _ENDING.search(rest)
         if ending is None or _key(rest) in set(map(_key, responses)) - {""}:
             return Label(kind, _key(rest), "")

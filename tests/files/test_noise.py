@@ -96,6 +96,11 @@ def test_the_caller_can_name_the_column(write):
     assert_allclose(found.noise, [[LEVEL]])
 
 
+def test_a_dash_in_a_row_of_units_hides_no_unit(write):
+    found = read_response(write(table(OHMS, "Z std (mOhm)\nHz,-,-,-", 1e3 * LEVEL)))
+    assert_allclose(found.noise, [[LEVEL]])
+
+
 def test_percent_signs_and_gaps_in_cells(write):
     found = read_response(write("f (Hz),Real,Imag,Coherence\n1,1,2,50%\n2,2,1,n/a\n3,1,1,75%\n"))
     assert_allclose(found.coherence, [[[0.5, np.nan, 0.75]]])

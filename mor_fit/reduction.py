@@ -58,10 +58,12 @@ class Reducer:
         sampler = self.sampler(problem)  # 2. samples
         fit = self.fit(problem)  # 3. high-order fit
 
-        def model(states: int, aim: float | None) -> Candidate:
+        def model(states: int, aim: float | None, others: list[Realization]) -> Candidate:
             if not problem.refine:
                 return method_alone(states, fit, sampler)
-            truncations = fit.truncate(states, starts)  # 4. truncate
+            truncations = fit.truncate(
+                states, [*others, *(s for s in starts if s.order <= states)]
+            )  # 4. truncate
             return optimize(truncations, fit, sampler, aim)  # 5. optimise
 
         # Steps 4 and 5 run once for a given order, and at several orders for a tolerance.
@@ -82,7 +84,12 @@ class Reducer:
             poles = self._poles.setdefault(problem.sampling_key, {})
             objective = self.sampler(problem).objective()
             self._fits[key] = HighOrderFit(
-                objective, problem.methods, highest.most_states, poles, self._bar
+                objective,
+                problem.methods,
+                highest.most_states,
+                poles,
+                problem.noise_in(objective),
+                self._bar,
             )
             if self._highest is not None and problem.needs_high_order_fit:
                 self._fits[key].extend(highest.most_states, highest.effective_tol)

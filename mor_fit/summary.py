@@ -64,7 +64,9 @@ def _hints(errors: BodeErrors, error: float, options: dict[str, Any]) -> Iterato
     neglected = (errors.excess_by_channel() > poor) & (weight is None and not even)
     if neglected.any():
         yield 'Weak channels are followed poorly: try weight="channels".'
-    if errors.excess_nearly_everywhere(~neglected) > poor:
+    # Where prediction has chosen the order, more states would only copy what is left.
+    settled = even and errors.noise_level() and options.get("order") is options.get("tol") is None
+    if errors.excess_nearly_everywhere(~neglected) > poor and not settled:
         cure = "more states" if even else 'weight="relative"'
         yield f"Low gains are followed poorly: try {cure}, or band=(low, high)."
     if errors.excess_at_dc() > max(_VISIBLE_AT_DC, _HIDDEN * error) and not options.get("match_dc"):

@@ -81,6 +81,23 @@ class Jacobian:
             total[where[:, None], where] += mix.T @ inner @ mix
         return total
 
+    def leverages(self, weights: RealArray, free: Array) -> RealArray:
+        """For each sample and entry, the share of its own noise that a least-squares fit follows.
+
+        `weights` is (N, p, m), and `free` says which parameters the fit moves.
+        """
+        norms = self.column_norms(weights)
+        scale = np.divide(free, norms, out=np.zeros(self.size), where=norms > 0)
+        gram = self.gram(Weighting(weights)) * scale * scale[:, None]
+        # The ridge settles how each residue is shared between b and c, which changes nothing.
+        covariance = np.linalg.inv(gram + 1e-11 * np.eye(self.size)) * scale * scale[:, None]
+        shares = np.empty(weights.shape)
+        for a, b in np.ndindex(self.model.D.shape):
+            where, mix = self._entry(a, b)
+            inner = mix @ covariance[np.ix_(where, where)] @ mix.T
+            shares[:, a, b] = np.sum((self.basis @ inner) * self.basis.conj(), axis=1).real
+        return weights**2 * shares / 2  # the mean of the real and the imaginary part's
+
     def column_norms(self, weights: RealArray) -> RealArray:
         """How much each parameter moves the weighted response; alike within a complex one."""
         model, r = self.model, self.model.order

@@ -17,6 +17,7 @@ _LEAST_DAMPING = 1e-13
 # A pole this far above the samples acts on them as a polynomial term. Further out, cancellation
 # would lose more digits than the better polynomial gains.
 FARTHEST_POLE = 1e7
+_SCALING_SWEEPS = 30  # a start for the optimiser needs its weights only roughly
 
 
 @dataclass(frozen=True)
@@ -72,15 +73,31 @@ class Weighting:
         )
         return np.sqrt(np.abs(self.left.mT) ** 2 @ squares @ np.abs(self.right.mT) ** 2)
 
-    def sides(self, p: int, m: int) -> tuple[Array, Array]:
-        """Stacks L and R for which L E R is as near W(E) as diagonal scalings can make it."""
+    def sides(self, values: ComplexArray) -> tuple[Array, Array]:
+        """Stacks L and R for which L E R stands in for W(E), where E is like `values`.
+
+        Weights on entries become diagonal scalings that give each row and each column of `values`
+        its weighted energy. So the large weight of a weak entry is not spread to its neighbours.
+        """
+        _, p, m = values.shape
         left = np.eye(p)[None] if self.left is None else self.left
         right = np.eye(m)[None] if self.right is None else self.right
-        rows = np.sqrt(np.mean(self.entries**2, axis=2, keepdims=True))
-        columns = np.sqrt(np.mean(self.entries**2, axis=1, keepdims=True))
-        overall = np.sqrt(np.sqrt(np.mean(self.entries**2, axis=(1, 2), keepdims=True)))
-        overall[overall == 0] = 1
-        return rows / overall * left, right * columns / overall
+        rows, columns = self.entries[:, :1, :1], np.ones((1, 1, 1))
+        if self.entries[0].size > 1:
+            sizes = np.abs(left @ values @ right)
+            sizes = (sizes + ROUNDING * sizes.max(axis=0) + np.finfo(float).tiny ** 0.25) ** 2
+            energies = self.entries**2 * sizes
+            for _ in range(_SCALING_SWEEPS):  # of Sinkhorn's iteration
+                rows = _root_ratio(energies, sizes * columns**2, axis=2)
+                columns = _root_ratio(energies, sizes * rows**2, axis=1)
+        # The Gramians sum over samples, so both sides must carry each sample's weight alike.
+        even = np.sqrt(_root_ratio(columns**2, rows**2, axis=(1, 2)))
+        return rows * even * left, right * columns / np.where(even > 0, even, np.inf)
+
+
+def _root_ratio(above: RealArray, below: RealArray, axis: int | tuple[int, int]) -> RealArray:
+    above, below = above.mean(axis, keepdims=True), below.mean(axis, keepdims=True)
+    return np.sqrt(above / np.where(below > 0, below, np.inf))
 
 
 @dataclass(frozen=True)
@@ -217,6 +234,20 @@ class Objective:
         """The same samples under the least-squares stand-in for the norm."""
         return replace(self, peak=False, shares=self.root_shares**2)
 
+    def with_zeros(self, points: ComplexArray, weights: RealArray) -> Self:
+        """These samples and further ones of zero, which have an average share and these weights."""
+        shape, count = self.values.shape[1:], len(points)
+        # Weights that mix channels are replaced by their effect on each entry alone.
+        entries = np.broadcast_to(self.weighting.envelope(), self.values.shape)
+        joined = replace(
+            self,
+            points=np.append(self.points, points),
+            values=np.concatenate([self.values, np.zeros((count, *shape))]),
+            weighting=Weighting(np.concatenate([entries, weights])),
+            shares=np.append(self.shares, np.full(count, self.shares.mean())),
+        )
+        return joined[np.argsort(joined.frequencies)]
+
     def thinned(self, most: int) -> Self:
         """About `most` samples that stand for all: half evenly, half where the response moves."""
         if len(self) <= most:
@@ -224,6 +255,29 @@ class Objective:
         moves = np.sqrt(squared_sizes(self.weighting[1:](np.diff(self.values, axis=0))))
         rows = thinned_rows(moves, most)
         return replace(self[rows], shares=pooled(self.shares, rows))
+
+
+class RobustObjective(Objective):
+    """Least squares in which a weighted error far above 1 counts by its size, not its square.
+
+    This is a smooth form of Huber's loss. With weights of one over the noise, a stretch of bad
+    samples hardly bends the model. A loss with flatter tails would give up on true resonances too.
+    """
+
+    def residual(self, misfit: ComplexArray) -> ComplexArray:
+        weighted = self.weighting(misfit)
+        return weighted * _shrinkage(weighted)[0]
+
+    def derivative(self, misfit: ComplexArray) -> Weighting:
+        """Exact along the residual itself, which is all that the gradient needs."""
+        shrinkage, slope = _shrinkage(self.weighting(misfit))
+        return replace(self.weighting, entries=self.weighting.entries * slope / shrinkage)
+
+
+def _shrinkage(weighted: ComplexArray) -> tuple[RealArray, RealArray]:
+    """√(ρ(u) / u) and ρ′(u), for ρ(u) = 2 √(1 + u) − 2 and u = |weighted|²."""
+    root = np.sqrt(1 + weighted.real**2 + weighted.imag**2)
+    return np.sqrt(2 / (root + 1)), 1 / root
 
 
 def squared_sizes(values: ComplexArray) -> RealArray:

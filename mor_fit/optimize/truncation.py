@@ -117,7 +117,7 @@ def balance_on_samples(system: Realization, objective: Objective) -> Balanced:
         max(_FEWEST_GRAMIAN_SAMPLES, _GRAMIAN_ENTRIES // (system.order * max(objective.shape)))
     )
     objective = objective[np.isfinite(objective.points)]
-    left, right = objective.weighting.sides(*objective.shape)
+    left, right = objective.weighting.sides(objective.values)
     widths = np.gradient(objective.frequencies) if len(objective) > 1 else np.ones(1)
     roots = np.sqrt(widths)[:, None, None]
     reach = _gramian_root(system, objective.points, roots * right)

@@ -4,29 +4,40 @@ Each rule is a function from the best candidate so far to the best one after it.
 """
 
 from dataclasses import replace
+from functools import cache
 from typing import Protocol
 
 import numpy as np
 
 from mor_fit.common.arrays import ComplexArray
-from mor_fit.lti.feedback import close_loop
 from mor_fit.lti.schur import decouple, diagonal_poles, schur_form, with_repeated_pole
-from mor_fit.lti.split import is_stable
 from mor_fit.lti.state_space import Realization
-from mor_fit.optimize.objective import EXACT
+from mor_fit.optimize.objective import EXACT, ROUNDING
 from mor_fit.optimize.truncation import feasible
+from mor_fit.optimize.unsampled import are_resolved
+from mor_fit.pipeline import prediction
+from mor_fit.pipeline.closed_loop import best_in_loop
 from mor_fit.pipeline.fit import HighOrderFit
-from mor_fit.pipeline.optimization import Candidate
+from mor_fit.pipeline.optimization import Candidate, Stop
 from mor_fit.pipeline.order import fewest, truncations_for
-from mor_fit.pipeline.problem import Problem, list_poles
-from mor_fit.pipeline.weights import Aim, Weights, closed_loops
+from mor_fit.pipeline.problem import DEFAULT_TOLERANCE, Problem, list_poles
+from mor_fit.pipeline.weights import Weights
 
 _COST_OF_STABILITY = 10  # times the error: a stable model that is this much worse is given up
+# No model gets under the noise, so there a smaller ratio must do. But the stable model must then be
+# grossly wrong: by this share of the response and this many times the noise, at this many samples.
+# An unstable pole turns the phase the other way, which drift never does.
+_COST_OF_STABILITY_IN_NOISE = 1.5
+_GROSS_SHARE, _GROSS_NOISE, _GROSS_SAMPLES = 0.5, 4, 3
 _OPTIMISING_GAIN = 3  # optimising lowers a truncation's error up to about this many times
 _FEW_UNSTABLE = 6  # poles, or a quarter of the states: no real plant has more
 _TOLERABLE = 0.05  # a stable model with this relative error is not given up for many such poles
 _COST_OF_NO_FEEDTHROUGH = 3  # times the error. A D that only centres the error gains up to 2.
 _AS_GOOD = 1.5  # errors within this factor are alike, since each is only a local minimum
+_CHANCE = 2  # by about this much a spare parameter lowers `prediction.surprise`
+# A model follows the Bode plot if its error is under this share of the response at this share of
+# the samples: 0.1 dB and half a degree, everywhere but in the notches.
+_BODE_ERROR, _BODE_SAMPLES = 0.01, 0.9
 _FAR_BELOW = 0.01  # of the lowest sample: poles under this look like integrators
 
 
@@ -43,8 +54,15 @@ def best_candidate(problem: Problem, steps: Steps, starts: list[Realization]) ->
     plain_models = _plain_models(problem, steps)
     starts = [*starts, *plain_models]
     candidate = _stable_unless_costly(problem, steps, starts)
+    for plain in plain_models:  # taming may have cost more than the weights gained
+        if plain.order == candidate.states and not candidate.warnings:
+            candidate = min(candidate, replace(candidate, system=plain), key=_error)
     candidate = _feedthrough_if_shown(candidate, problem, steps, starts)
-    return _best_in_loop(candidate, steps, plain_models)
+    candidate = _with_any_signal(candidate, problem, steps)
+    candidate = _following_bode_plot(candidate, steps)
+    return best_in_loop(
+        candidate, lambda other, starts: _stable_unless_costly(other, steps, starts), plain_models
+    )
 
 
 def _plain_models(problem: Problem, steps: Steps) -> list[Realization]:
@@ -53,20 +71,17 @@ def _plain_models(problem: Problem, steps: Steps) -> list[Realization]:
     Optimising finds only a local minimum. Starting from this model too ensures that saying what
     matters never makes that worse.
     """
+    if problem.reported_weights is not None:  # the weights are the noise's, not a preference
+        return []
     plain = replace(problem, weights=Weights())
     if problem.samples is None and problem.parts.stable and problem.parts.poles is not None:
         plain = plain if problem.source.improper else replace(plain, band=(0, problem.timebase.top))
-    if not _is_best_of_order(problem) or (plain.weights, plain.band) == (
+    if not problem.wants_best_of_order or (plain.weights, plain.band) == (
         problem.weights,
         problem.band,
     ):
         return []
     return [_stable_unless_costly(plain, steps, []).system]
-
-
-def _is_best_of_order(problem: Problem) -> bool:
-    """Whether the best model of one order is wanted, so that others of that order can compete."""
-    return problem.refine and problem.effective_tol is None and problem.most_states > 0
 
 
 # Stability
@@ -83,9 +98,10 @@ def _stable_unless_costly(problem: Problem, steps: Steps, starts: list[Realizati
     unconstrained = replace(problem, stable=False)
     if _may_gain_by_instability(stable, unconstrained, steps):
         free = steps.solve(unconstrained, starts)
-        if _is_credible(free.system, stable) and stable.error > _COST_OF_STABILITY * free.error:
+        cost = _cost_of_stability(problem)
+        if _is_credible(free.system, stable) and stable.error > cost * free.error:
             stable = min(stable, _with_exact_integrators(free, stable), key=_error)
-            if stable.error > max(_COST_OF_STABILITY * free.error, EXACT * size):
+            if stable.error > max(cost * free.error, EXACT * size):
                 return _warned_of_instability(stable, free)
     if problem.parts.stable is False:
         return stable.with_warning(
@@ -99,13 +115,18 @@ def _stable_unless_costly(problem: Problem, steps: Steps, starts: list[Realizati
 def _may_gain_by_instability(stable: Candidate, unconstrained: Problem, steps: Steps) -> bool:
     """Whether free poles could be so much better, judged without optimising."""
     states, searching = stable.states, unconstrained.effective_tol is not None
+    if unconstrained.noise is not None and _gross_misses(stable) < _GROSS_SAMPLES:
+        return False
     from_high_order = unconstrained.refine or searching
     if from_high_order and not steps.fit(stable.problem).found_unstable_poles:
         return False
     fit = steps.fit(unconstrained)
-    needed = stable.error / _COST_OF_STABILITY
+    needed = stable.error / _cost_of_stability(unconstrained)
     if from_high_order and fit.error >= 2 * needed:
         return False
+    if unconstrained.noise is not None:  # the truncations of a fit to noise tell too little
+        probe = unconstrained.with_states(min(states + _FEW_UNSTABLE, unconstrained.most_states))
+        return not searching or _unstable_poles(steps.solve(probe, []).system).size > 0
     if searching:
         # A tolerable stable model is not given up for a much larger one.
         tolerable = stable.error < _TOLERABLE * stable.objective.size
@@ -120,15 +141,37 @@ def _may_gain_by_instability(stable: Candidate, unconstrained: Problem, steps: S
     )
 
 
+def _cost_of_stability(problem: Problem) -> float:
+    return _COST_OF_STABILITY if problem.noise is None else _COST_OF_STABILITY_IN_NOISE
+
+
+def _gross_misses(model: Candidate) -> int:
+    """How many samples differ from the model by more than noise or drift can explain."""
+    objective, noise = model.objective, model.problem.noise_in(model.objective)
+    errors, sizes = np.abs(objective.misfit(model.system)), np.abs(objective.values)
+    gross = (errors > _GROSS_SHARE * sizes) & (errors > _GROSS_NOISE * noise) & (sizes > 0)
+    # A pole shows in the main path to some output or from some input, not in crosstalk alone.
+    main = (sizes == sizes.max(axis=1, keepdims=True)) | (sizes == sizes.max(axis=2, keepdims=True))
+    return int((gross & main).any(axis=(1, 2)).sum())
+
+
 def _is_credible(system: Realization, stable: Candidate) -> bool:
     """Whether the system is unstable as a plant might be.
 
     Samples that are not quite causal, such as a solver's interpolated sweep, are also fitted better
-    with unstable poles, but with very many of them.
+    with unstable poles, but with very many of them. Noise and drift are fitted better with unstable
+    poles that the samples do not resolve, or that leave most of the gross misses as they were.
     """
-    unstable = len(_unstable_poles(system))
-    many = unstable > max(_FEW_UNSTABLE, system.order / 4) and system.order > stable.states
-    return unstable > 0 and not (many and stable.error < _TOLERABLE * stable.objective.size)
+    poles = _unstable_poles(system)
+    many = len(poles) > max(_FEW_UNSTABLE, system.order / 4)
+    if stable.problem.noise is not None:
+        # All poles are unstable under the other sign convention, however many there are.
+        plausible = len(poles) <= _FEW_UNSTABLE or len(poles) == system.order
+        explains = 2 * _gross_misses(replace(stable, system=system)) <= _gross_misses(stable)
+        resolved = len(poles) > 0 and bool(are_resolved(poles, stable.objective).all())
+        return plausible and explains and resolved
+    tolerable = stable.error < _TOLERABLE * stable.objective.size
+    return len(poles) > 0 and not (many and system.order > stable.states and tolerable)
 
 
 def _with_exact_integrators(free: Candidate, stable: Candidate) -> Candidate:
@@ -148,7 +191,8 @@ def _with_exact_integrators(free: Candidate, stable: Candidate) -> Candidate:
 def _warned_of_instability(stable: Candidate, free: Candidate) -> Candidate:
     """The stable model if the caller insists, else the unstable one, with the reason."""
     problem, poles = stable.problem, _unstable_poles(free.system)
-    errors = [candidate.error / stable.objective.size for candidate in (stable, free)]
+    reported = problem.as_reported(stable.objective)
+    errors = [reported.relative(reported.error(candidate.system)) for candidate in (stable, free)]
     listed = list_poles((1 + poles) / (1 - poles) if problem.timebase.discrete else poles)
     # Conjugating a stable system's response mirrors all its poles.
     convention = (
@@ -188,6 +232,12 @@ def _feedthrough_if_shown(
     if not problem.feedthrough_is_guess or (zero.error <= EXACT * size and not searching):
         return zero
     unpinned = replace(problem, feedthrough=None, feedthrough_is_guess=False)
+    if zero.surprise is not None:
+        free = _stable_unless_costly(unpinned, steps, starts)
+        as_state = prediction.charge_for_state(zero.objective) - _CHANCE
+        return (
+            free if free.surprise is not None and free.surprise + as_state < zero.surprise else zero
+        )
     if not _may_gain_by_feedthrough(zero, unpinned, steps):
         return zero
     free = _stable_unless_costly(unpinned, steps, starts)
@@ -222,67 +272,60 @@ def _may_gain_by_feedthrough(zero: Candidate, unpinned: Problem, steps: Steps) -
     )
 
 
-# The closed loop
+# The Bode plot
 
 
-def _best_in_loop(candidate: Candidate, steps: Steps, plain_models: list[Realization]) -> Candidate:
-    """For `loop=`, the model that does best with the loop closed.
-
-    Weights describe the closed loop only to first order, and must trade its two responses against
-    each other. So models are found under several weightings. The first one that keeps the loop
-    stable wins, in the order of their closed-loop errors.
-    """
-    problem = candidate.problem
-    if problem.weights.loop is None:
+def _with_any_signal(candidate: Candidate, problem: Problem, steps: Steps) -> Candidate:
+    """The default model of noisy samples, if their noise hides all else from the caller's norm."""
+    if candidate.states or candidate.stop is not Stop.NOISE or not problem.has_preference:
         return candidate
-
-    def aimed_at(aim: Aim) -> Realization:
-        aimed = replace(problem, weights=replace(problem.weights, aim=aim))
-        return _stable_unless_costly(aimed, steps, [candidate.system]).system
-
-    systems = [
-        candidate.system,
-        *(other for other in plain_models if other.order == candidate.states),
-    ]
-    if _is_best_of_order(problem) and problem.weights.is_loop_alone:
-        systems.append(aimed_at("tracking"))
-        systems.sort(key=lambda system: _closed_loop_error(system, candidate))
-    if _is_best_of_order(problem) and all(_destabilises(system, problem) for system in systems):
-        systems.append(aimed_at("stability"))
-    for system in systems:
-        if not _destabilises(system, problem):
-            return replace(candidate, system=system)
-    return replace(candidate, system=systems[0]).with_warning(
-        "The loop is unstable with the reduced model in place of the source. If it is stable with "
-        "the source, ask for more states or a smaller tol."
+    weights = problem.reported_weights or problem.weights
+    default = replace(problem, weights=weights, has_preference=False, tol=None, norm="rms")
+    found = _stable_unless_costly(default.by_its_noise(), steps, [])
+    if found.states == 0:
+        return candidate
+    return replace(found, problem=replace(found.problem, norm=problem.norm)).with_warning(
+        "The error that you asked to make small is nearly all noise, and no state lowers it. The "
+        "model is weighted by the noise instead, as it is without weight, norm and tol."
     )
 
 
-def _destabilises(system: Realization, problem: Problem) -> bool:
-    """Whether the loop is known to be unstable with this model, and not so with the source."""
-    other, dense = problem.weights.loop_system, problem.source.dense
-    if other is None:
-        return False
+def _following_bode_plot(plain: Candidate, steps: Steps) -> Candidate:
+    """With no options given, a model of exact samples that is right far under the peak too.
 
-    def closes_stably(plant: Realization) -> bool:
-        closed = close_loop(plant, other)
-        return closed is not None and is_stable(closed.A, discrete=problem.timebase.discrete)
+    It must still meet the default tolerance, and may have up to twice the states, plus ten.
+    """
+    problem, objective = plain.problem, plain.objective
+    sizes = np.linalg.norm(objective.values, axis=(1, 2))
 
-    model = problem.parts.with_kept(problem.timebase.from_continuous(system))
-    return not closes_stably(model) and (dense is None or closes_stably(dense))
+    def follows(system: Realization) -> bool:
+        errors = np.linalg.norm(objective.misfit(system), axis=(1, 2))
+        return bool(np.mean(errors <= _BODE_ERROR * sizes) >= _BODE_SAMPLES)
 
+    by_default = problem.samples and problem.order is None and not problem.has_preference
+    if not by_default or problem.noise or plain.stop is not Stop.ACCURATE:
+        return plain
+    if follows(plain.system):
+        return plain
+    # Each sample counts against the tighter of the two demands.
+    allowed = DEFAULT_TOLERANCE * objective.size
+    demands = np.clip(_BODE_ERROR * sizes, ROUNDING * allowed, allowed)
+    weights = Weights.on_samples(
+        problem.timebase.unwarp(objective.frequencies), 1 / demands[:, None, None]
+    )
+    weighted = replace(problem, weights=weights, reported_weights=problem.weights)
+    at = cache(lambda states: steps.solve(weighted.with_states(states), [plain.system]))
 
-def _closed_loop_error(system: Realization, candidate: Candidate) -> float:
-    """The product of the errors in the loop's two responses, which has no units to choose."""
-    problem, objective = candidate.problem, candidate.objective
-    assert problem.weights.loop is not None
-    omega = problem.timebase.unwarp(objective.frequencies)
-    with np.errstate(all="ignore"):
-        G, K = objective.values + problem.parts.kept_response(omega), problem.weights.loop(omega)
-        rows = np.flatnonzero(np.isfinite(G + K.mT).all(axis=(1, 2)))
-        objective, G, K = objective[rows], G[rows], K[rows]
-        pairs = zip(closed_loops(G, K), closed_loops(G + objective.misfit(system), K), strict=True)
-        return float(np.prod([objective.norm(full - reduced) for full, reduced in pairs]))
+    def will_do(system: Realization) -> bool:
+        return follows(system) and objective.error(system) <= allowed
+
+    most = min(2 * plain.states + 10, problem.most_states)
+    largest = weighted.with_states(most)
+    truncated = truncations_for(largest, steps.fit(largest), most).best(most)
+    if not (will_do(truncated) or will_do(at(most).system)):
+        return plain
+    found = at(fewest(lambda states: will_do(at(states).system), plain.states, most))
+    return replace(found, problem=weighted, stop=Stop.ACCURATE, warnings=plain.warnings)
 
 
 def _error(candidate: Candidate) -> float:

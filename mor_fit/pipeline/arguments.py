@@ -12,7 +12,9 @@ from mor_fit.common.arrays import RealArray
 from mor_fit.common.progress import Progress
 from mor_fit.exceptions import OrderError, explaining_breakdown, warn
 from mor_fit.files import read_source
+from mor_fit.lti.timebase import on_axis
 from mor_fit.pipeline.methods import check_method
+from mor_fit.pipeline.noise import noise_of
 from mor_fit.pipeline.problem import Problem, poles_on_axis, split_source
 from mor_fit.pipeline.weights import check_weights
 from mor_fit.sources.arguments import check_band, check_omega, numeric_array
@@ -64,6 +66,7 @@ def pose(
     parts = split_source(source, _sampled_band(edges, omega), force_stable=stable is True)
     samples = _fixed_samples(parts.rest, omega, edges)
 
+    has_preference = any(option is not None for option in (weight, loop, norm, tol))
     norm = norm or ("hinf" if samples is None else "rms")
     problem = Problem(
         source=source,
@@ -71,12 +74,14 @@ def pose(
         samples=samples,
         band=edges,
         weights=check_weights(weight, loop, source, source.given_omega if omega is None else omega),
+        has_preference=has_preference,
         norm=norm,
         methods=methods,
         refine=refine,
         stable=stable,
         tol=tol,
     )
+    problem = _with_noise(problem)
     problem = _with_dc_gain(_with_feedthrough(problem, feedthrough), match_dc)
     if samples is None:
         _warn_of_infinite_weight(problem)
@@ -196,6 +201,27 @@ def _warn_of_infinite_weight(problem: Problem) -> None:
             f"weight is infinite at {omega[0]:.6g} rad/s, so the relative error and tol mean "
             "little. Damp that pole, as in 1/(s + 0.001), or give a band without it."
         )
+
+
+def _with_noise(problem: Problem) -> Problem:
+    """The problem with the noise of its samples, and weighted by it if `weight` says so."""
+    samples, source = problem.samples, problem.source
+    by_name = problem.weights.named == "noise"
+    if by_name and samples is None:
+        raise ValueError(
+            "weight='noise' needs fixed samples, since only they have a noise level. Give omega, "
+            "or leave weight out."
+        )
+    if samples is None or not (source.samples or source.is_black_box):  # a model has no noise
+        return problem
+    noise = noise_of(samples, on_axis(problem.timebase.warp(samples.omega)))
+    if noise is None or not by_name:
+        return replace(problem, noise=noise)
+    asked = replace(problem.weights, named=None, entries=noise.plain_weights.entries)
+    if problem.tol is not None:  # it must be met in the very norm that is reported
+        return replace(problem, noise=noise, weights=asked)
+    weights = replace(asked, entries=noise.weights.entries)
+    return replace(problem, noise=noise, weights=weights, reported_weights=asked)
 
 
 def _with_feedthrough(problem: Problem, feedthrough: Any) -> Problem:

@@ -12,13 +12,13 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.common.arrays import ComplexArray
+from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.common.progress import Progress
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.objective import ROUNDING, Objective
 from mor_fit.optimize.residues import CommonPoleModel, compact, fit_residues, refit_outputs
-from mor_fit.optimize.truncation import Truncations, feasible, with_allowed_poles
-from mor_fit.pipeline import noise
+from mor_fit.optimize.resizing import resized
+from mor_fit.optimize.truncation import Truncations, with_allowed_poles
 from mor_fit.pipeline.methods import Method, poles_of
 
 # Fitting costs grow with the samples. Beyond this many, or 20 for each state, they are thinned.
@@ -28,29 +28,25 @@ _ACCURATE = 0.1  # of the reduced model's error: the fit's own error then hardly
 _SPARE_STATES = 100  # kept beyond twice the order: later ones no longer affect the truncation
 _STALLED = 0.85  # a higher degree that leaves this share of the error has found little
 _OVERFITTED = 1.05  # one that raises the unbiased error so much has fitted only noise
-_WHITE = 0.5  # neighbouring errors that are correlated less than this are mostly noise,
-_PURE_NOISE = 0.15  # and under this they leave no room for missing dynamics
-_UNEXPLAINED = 0.1  # of the response: so much error may be resonances too narrow to look correlated
+_AT_NOISE = 1.1  # times the noise: the estimate of that is itself no closer
+_NEAR_NOISE = 2  # times the noise: a higher degree or another method can then gain little
+_UNEXPLAINED = 0.1  # of the response: so much error is a delay or dense modes, not drift
 _ROUNDING_PLATEAU = 1e-6  # a fit that stalls under this relative error has met rounding
 HOPELESS = 0.5  # a fit with this relative error explains nothing
 _WORTH_ANOTHER_METHOD = 0.3  # a relative error above this is the source's doing, such as a delay
 _MUCH_BETTER = 3  # times less error, for which another method takes over
-_DRIFT = 0.01  # of the response: a smooth error under this is an instrument's systematic error
-_DIMINISHING = 1.5  # on a smooth plateau, the last third of the error takes most of the states
 _BEYOND_SAMPLES = 30  # times outside them, where a pole acts on the samples as a constant
 
 
 @dataclass(frozen=True)
 class _DegreeFit:
-    """The fit by one method at one degree. `unbiased` and `correlation` are as in `noise`."""
+    """The fit by one method at one degree. `unbiased` is as in `_unbiased_error`."""
 
     method: Method
     degree: int
     model: CommonPoleModel
-    misfit: ComplexArray
     error: float
     unbiased: float
-    correlation: float
     objective: Objective
     states: int
 
@@ -71,13 +67,13 @@ class HighOrderFit:
     found_poles
         By method and degree. Fits that differ only in their constraints share this dictionary,
         since the methods know no constraints.
+    noise
+        The deviation of each entry of the samples.
 
     Attributes
     ----------
-    plateau
-        If the fit stopped improving, the least-squares error that it is not worth going under.
-    reached_noise
-        Whether what is left at that plateau looks like the error of a measurement.
+    noise_error
+        The error that the noise alone causes, in the objective's norm.
     """
 
     def __init__(
@@ -86,12 +82,14 @@ class HighOrderFit:
         methods: tuple[Method, ...],
         states: int,
         found_poles: dict[tuple[str, int], ComplexArray],
+        noise: RealArray,
         bar: Progress,
     ) -> None:
         self.all_samples = objective
         self.objective = objective.thinned(max(_WORKING_SAMPLES, 20 * states))
-        self.plateau: float | None = None
-        self.reached_noise = False
+        weighted_noise = objective.weighting.envelope() * noise
+        self.noise_error = objective.norm(weighted_noise)
+        self._noise = objective.as_squares().norm(weighted_noise)
         self._methods, self._states, self._found_poles, self._bar = (
             methods,
             states,
@@ -101,29 +99,28 @@ class HighOrderFit:
         self._fits: dict[tuple[str, int], _DegreeFit] = {}
         self._alone: dict[tuple[str, int], Truncations] = {}
         self._best: _DegreeFit | None = None
-        self._delayed = noise.looks_delayed(self.objective.values)
         self._rms = self.objective.as_squares().size
 
     def extend(self, states: int, tol: float | None) -> None:
         """Make the fit accurate enough for a model of that many states, or of that tolerance."""
         if self._best is not None and self._is_accurate(self._best, states, tol):
             return
-        best, stalled = self._raise_degree(self._methods[0], states, tol)
+        best = self._raise_degree(self._methods[0], states, tol)
         for method in self._methods[1:]:
-            done = self._is_accurate(best, states, tol) or (stalled and self._is_white(best))
+            done = (
+                self._is_accurate(best, states, tol) or best.unbiased <= _NEAR_NOISE * self._noise
+            )
             if done or best.error > _WORTH_ANOTHER_METHOD * self.objective.size:
                 break
             trial = self._at_degree(method, method.degree_for(best.degree, self.objective))
             if _MUCH_BETTER * trial.error < best.error:
-                other = self._raise_degree(method, states, tol)
-                best, stalled = min((best, stalled), other, key=lambda pair: pair[0].error)
+                best = min(best, self._raise_degree(method, states, tol), key=lambda fit: fit.error)
         self._best = best
-        self.plateau, self.reached_noise = self._plateau(best) if stalled else (None, False)
 
     def truncate(self, states: int, others: list[Realization]) -> list[Realization]:
         """Models of that many states to optimise from, the best truncation first.
 
-        Those of `others` that have no more states are among them.
+        `others`, brought to that many states, are among them.
         """
         self._bar.update(
             f"{states} states", error=self.objective.relative(self.truncations.error(states))
@@ -132,9 +129,7 @@ class HighOrderFit:
         # Balancing serves the plain peak error. Any other is often served better by a direct fit.
         if states and not (self.objective.is_plain and self.objective.peak):
             starts.append(self.alone(self.method, states).best(states))
-        return starts + [
-            feasible(other, states, self.objective) for other in others if other.order <= states
-        ]
+        return starts + [resized(other, states, self.objective) for other in others]
 
     def alone(self, method: Method, states: int) -> Truncations:
         """The method's own fit at the least degree that has so many states, with no higher one."""
@@ -164,22 +159,20 @@ class HighOrderFit:
         assert self._best is not None, "extend() comes first"
         return self._best
 
-    def _raise_degree(
-        self, method: Method, states: int, tol: float | None
-    ) -> tuple[_DegreeFit, bool]:
-        """The method's best fit, and whether it stopped improving short of the accuracy."""
+    def _raise_degree(self, method: Method, states: int, tol: float | None) -> _DegreeFit:
+        """The method's first fit that is accurate enough, else its best."""
         fits = (self._at_degree(method, degree) for degree in self._degrees(method, states, tol))
         best, stalls = next(fits), 0
         while not self._is_accurate(best, states, tol):
             fit = next(fits, None) if stalls <= self._stalls_allowed(best, tol) else None
             if fit is None:
-                return best, stalls > 0
+                break
             stalled, overfitted = (
                 fit.unbiased > k * best.unbiased for k in (_STALLED, _OVERFITTED)
             )
             stalls = stalls + 1 + overfitted if stalled else 0
             best = min(best, fit, key=lambda fit: fit.unbiased)
-        return best, False
+        return best
 
     def _degrees(self, method: Method, states: int, tol: float | None) -> Iterator[int]:
         """Rising degrees: from twice the order, or from 8 for a tolerance, up to six times.
@@ -207,24 +200,22 @@ class HighOrderFit:
         if key not in self._fits:
             poles = self._found_poles[key]
             model, misfit = _fit_residues(poles, objective)
-            unbiased = noise.unbiased_error(
+            unbiased = _unbiased_error(
                 misfit, objective, len(poles) + (len(poles) + 1) * model.D.size
             )
-            error, alike = objective.error_of(misfit), noise.correlation(misfit, objective)
+            error = objective.error_of(misfit)
             self._bar.update("fitting", error=objective.relative(error))
             self._fits[key] = _DegreeFit(
-                method, degree, model, misfit, error, unbiased, alike, objective, self._states
+                method, degree, model, error, unbiased, objective, self._states
             )
         return self._fits[key]
 
     def _is_accurate(self, fit: _DegreeFit, states: int, tol: float | None) -> bool:
         if fit.error <= _ACCURATE * max(ROUNDING, tol or 0) * self.objective.size:
             return True
-        if tol is not None:
-            return False
-        if fit.correlation < _PURE_NOISE and fit.unbiased < _UNEXPLAINED * self._rms:
+        if fit.unbiased <= _AT_NOISE * self._noise:
             return True
-        return fit.error <= _ACCURATE * fit.truncations.error(states)
+        return tol is None and fit.error <= _ACCURATE * fit.truncations.error(states)
 
     def _stalls_allowed(self, best: _DegreeFit, tol: float | None) -> float:
         """Degree increases allowed without improvement.
@@ -233,22 +224,15 @@ class HighOrderFit:
         """
         if tol is None or best.error < _ROUNDING_PLATEAU * self.objective.size:
             return 0
-        if self._is_white(best):
+        if best.unbiased <= _NEAR_NOISE * self._noise:
             return 1
         return np.inf if best.unbiased > _UNEXPLAINED * self._rms else 2
 
-    def _is_white(self, fit: _DegreeFit) -> bool:
-        """On too few samples a delay's phase looks like noise, but its magnitude does not."""
-        delay = self._delayed and fit.unbiased > _UNEXPLAINED * self._rms
-        return fit.correlation < _WHITE and not delay
 
-    def _plateau(self, best: _DegreeFit) -> tuple[float | None, bool]:
-        """`plateau` and `reached_noise`, for a fit that has stopped improving."""
-        if self._is_white(best):
-            return noise.noise_ceiling(best.misfit, self.objective, best.unbiased), True
-        if best.unbiased > HOPELESS * self._rms:
-            return None, False
-        return _DIMINISHING * best.unbiased, best.unbiased < _DRIFT * self._rms
+def _unbiased_error(misfit: ComplexArray, objective: Objective, parameters: int) -> float:
+    """The least-squares error, corrected for the number of fitted parameters."""
+    numbers = 2 * int(np.count_nonzero(np.broadcast_to(objective.fit_weights, misfit.shape)))
+    return objective.as_squares().error_of(misfit) * np.sqrt(numbers / max(1, numbers - parameters))
 
 
 def _fit_residues(

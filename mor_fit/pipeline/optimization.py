@@ -10,8 +10,8 @@ from mor_fit.common.arrays import RealArray
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize import refinement
 from mor_fit.optimize.objective import Objective
-from mor_fit.optimize.resonances import damp_unsampled_resonances
 from mor_fit.optimize.truncation import well_conditioned
+from mor_fit.optimize.unsampled import damp_unsampled_resonances, limit_gain_beyond_samples
 from mor_fit.pipeline.fit import HighOrderFit
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.sampler import Sampler
@@ -39,7 +39,8 @@ class Candidate:
     """A model of the part to reduce, on the imaginary axis.
 
     `problem` is the one it solves, and `objective` holds all the samples that it has seen. A
-    `rough` one was optimised only as far as a search needed.
+    `rough` one was optimised only as far as a search needed. `surprise` is that of
+    `prediction`, if the order was chosen by it.
     """
 
     system: Realization
@@ -49,6 +50,7 @@ class Candidate:
     hankel_values: RealArray
     rough: bool = False
     stop: Stop = Stop.ORDER
+    surprise: float | None = None
     warnings: tuple[str, ...] = ()
 
     @cached_property
@@ -98,7 +100,7 @@ def optimize(
 def finish(candidate: Candidate, fit: HighOrderFit, sampler: Sampler, allowed: float) -> Candidate:
     """The chosen model, optimised in full and in coordinates fit for design.
 
-    Damping a resonance that no sample shows may raise its error up to `allowed`.
+    Removing gain that no sample shows may raise its error up to `allowed`.
     """
     if not (candidate.states and candidate.problem.refine) or candidate.stop is Stop.HOPELESS:
         return candidate
@@ -110,6 +112,7 @@ def finish(candidate: Candidate, fit: HighOrderFit, sampler: Sampler, allowed: f
         system = refinement.polish(system, objective)
     if not objective.covers_axis:
         system = damp_unsampled_resonances(system, objective, allowed)
+        system = limit_gain_beyond_samples(system, objective, allowed)
     return replace(candidate, system=well_conditioned(system, objective), rough=False)
 
 

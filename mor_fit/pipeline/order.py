@@ -6,42 +6,49 @@ from functools import cache
 
 import numpy as np
 
+from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.objective import EXACT, ROUNDING
 from mor_fit.optimize.truncation import Truncations
-from mor_fit.pipeline import noise
+from mor_fit.pipeline import prediction
 from mor_fit.pipeline.fit import HOPELESS, HighOrderFit
 from mor_fit.pipeline.optimization import Candidate, Stop, as_candidate
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.sampler import Sampler
 
-# The model of so many states. Given an error to aim at, it is optimised only that far.
-Model = Callable[[int, float | None], Candidate]
+# The model of so many states, for which further models are starts. Given an error to aim at, it is
+# optimised only that far.
+Model = Callable[[int, float | None, list[Realization]], Candidate]
 
 _MARGIN = 0.99  # of a tolerance, which leaves room for what the final, finer grid finds
 _NEARLY_EXACT = 1e-6  # optimising takes a truncation with this error down to rounding
-_NEAR_NOISE = 1.4  # accept an RMS error up to this many times the noise level, if it is white
+# A fit that stalls above the tolerance is followed to within these factors: closely for a tolerance
+# of the caller's, and less so by default, since the last third of the error takes most states.
+_CLOSELY, _ROUGHLY = 1.1, 1.5
+_EXPLAINED = 3  # a median error of this many times the noise still passes for noise and drift
+_STEP = 0.15  # of the order, between those tried: nearer orders predict much alike
 
 
 def choose_order(fit: HighOrderFit, sampler: Sampler, model: Model) -> tuple[Candidate, float]:
     """The model with the right number of states, and the error that it is allowed."""
     problem, size = sampler.problem, fit.objective.size
     if problem.effective_tol is None:
-        return _fewer_if_exact(problem, fit, model) or (model(problem.most_states, None), 0.0)
+        return _fewer_if_exact(problem, fit, model) or (model(problem.most_states, None, []), 0.0)
 
     wanted = max(problem.effective_tol, ROUNDING) * size
-    # A tolerance of the caller's is pursued beyond a plateau, unless that is noise.
-    settle = fit.reached_noise or problem.tol is None
-    if fit.plateau is not None and settle and fit.error > wanted / _NEAR_NOISE:
-        return _down_to_plateau(problem, fit, model, fit.plateau, wanted), 0.0
-    if problem.refine and fit.plateau is None and fit.error > HOPELESS * size:
+    if problem.refine and fit.error > max(HOPELESS * size, _EXPLAINED * fit.noise_error):
         # Optimising so large a model would take long, and would not bring the tolerance in reach.
-        return replace(
-            as_candidate(fit.truncations.best(problem.most_states), fit, sampler),
-            stop=Stop.HOPELESS,
-        ), 0.0
-    reachable = wanted if fit.error < wanted else 1.1 * fit.error
+        candidate = as_candidate(fit.truncations.best(problem.most_states), fit, sampler)
+        return replace(candidate, stop=Stop.HOPELESS), 0.0
+    # A model of least peak error follows the largest noise, so it is no judge of prediction.
+    in_noise = not problem.has_preference or max(fit.noise_error, fit.error) > wanted
+    if problem.noise is not None and in_noise and not fit.objective.peak:
+        return _best_at_predicting(problem, fit, model), 0.0
+    slack = _ROUGHLY if problem.tol is None else _CLOSELY
+    reachable = wanted if fit.error < wanted else slack * fit.error
     found = _within(problem, fit, model, _MARGIN * reachable)
     stop = Stop.ACCURATE if found.error <= wanted else _why_no_more(problem, found)
+    if stop is Stop.STALLED and _reaches_noise(fit.truncations.system, problem, fit):
+        stop = Stop.NOISE
     return replace(found, stop=stop), _MARGIN * wanted
 
 
@@ -89,7 +96,7 @@ def _fewer_if_exact(
         found = _within(problem, fit, model, level)
     else:
         least = fewest(lambda r: truncations.error(r) <= level, problem.least_states, states)
-        found = replace(model(states, None), system=truncations.best(least))
+        found = replace(model(states, None, []), system=truncations.best(least))
     exact = found.error <= level or not problem.refine
     return (replace(found, stop=Stop.ACCURATE), level) if exact else None
 
@@ -101,33 +108,76 @@ def _within(problem: Problem, fit: HighOrderFit, model: Model, wanted: float) ->
         # No model of r states has a peak error under the Hankel value r + 1.
         values = objective.weighting.entries.flat[0] * fit.truncations.balanced.values
         low = int(np.clip(np.sum(values > wanted + fit.error), low, high))
-    at = cache(lambda states: model(states, wanted))
+    at = cache(lambda states: model(states, wanted, []))
     guess = fewest(lambda r: truncations_for(problem, fit, r).error(r) <= wanted, low, high)
     return at(
         fewest(lambda r: at(r).error <= wanted, low if problem.refine else guess, high, guess)
     )
 
 
-def _down_to_plateau(
-    problem: Problem, fit: HighOrderFit, model: Model, level: float, wanted: float
-) -> Candidate:
-    """The fewest states whose least-squares error is near `level`, where the fit stalled."""
+def _best_at_predicting(problem: Problem, fit: HighOrderFit, model: Model) -> Candidate:
+    """The model that best predicts noisy samples that it was not fitted to.
+
+    The search walks up and down from the best order so far.
+    Each model also starts from its neighbours, with modes dropped or added.
+    """
     (low, high), objective = _range(problem, fit), fit.objective
-    at, squares = cache(lambda states: model(states, 0.0)), objective.as_squares()
+    tried: dict[int, tuple[float, Candidate]] = {}
 
-    def is_near(states: int) -> bool:
-        truncated = truncations_for(problem, fit, states).best(states)
-        return squares.error(truncated) <= _NEAR_NOISE * level
+    def attempt(states: int) -> None:
+        larger = min((r for r in tried if r > states), default=None)
+        smaller = max((r for r in tried if r < states), default=None)
+        starts = [tried[r][1].system for r in (larger, smaller) if r is not None]
+        candidate = model(states, 0.0, starts)
+        tried[states] = prediction.surprise(candidate.system, objective, problem), candidate
 
-    def explains(states: int) -> bool:
-        misfit = objective.misfit(at(states).system)
-        error = noise.unbiased_error(misfit, objective, states * sum(objective.shape))
-        white = error <= _NEAR_NOISE * level and noise.is_white(misfit, objective)
-        return white or error <= level or at(states).error <= wanted
+    def best() -> int:
+        return min(tried, key=lambda states: tried[states][0])
 
-    found = at(fewest(explains, low, high, guess=fewest(is_near, low, high)))
-    at_noise = fit.reached_noise and explains(found.states)
+    charge = prediction.charge_for_state(objective)
+    attempt(_first_guess(problem, fit))
+    while True:
+        states = best()
+        step = _step(states)
+        # A small model is quick to optimise, and a single state can matter to it.
+        moves = [-2, -4, 2, 4, -1, 1] if step == 2 else [-step, step]
+        near = [states + move for move in moves]
+        # A cluster of modes pays only when it is complete, so the walk goes on upwards for as long
+        # as the highest order is behind by less than one step costs.
+        if tried[highest := max(tried)][0] < tried[states][0] + _step(highest) * charge:
+            near.append(highest + _step(highest))
+        untried = [r for r in np.clip(near, low, high).tolist() if r not in tried]
+        if not untried:
+            break
+        attempt(untried[0])
+    found = replace(tried[best()][1], surprise=tried[best()][0])
+    at_noise = _reaches_noise(found.system, problem, fit)
     return replace(found, stop=Stop.NOISE if at_noise else _why_no_more(problem, found))
+
+
+def _reaches_noise(system: Realization, problem: Problem, fit: HighOrderFit) -> bool:
+    if problem.noise is None:
+        return False
+    misfit = prediction.in_noise_units(fit.objective.misfit(system), fit.objective, problem)
+    return bool(np.median(misfit) <= _EXPLAINED)
+
+
+def _step(states: int) -> int:
+    return 2 * max(1, round(_STEP * states / 2))
+
+
+def _first_guess(problem: Problem, fit: HighOrderFit) -> int:
+    """The order whose truncation predicts best, up to the first that reaches the noise."""
+    (states, high), objective, scores = _range(problem, fit), fit.objective, {}
+    while True:
+        truncations = truncations_for(problem, fit, states)
+        misfit = objective.misfit(truncations.best(states))
+        scores[states] = prediction.surprise_at(misfit, states, objective, problem)
+        if states == high or truncations.error(states) <= _ROUGHLY * max(
+            fit.error, fit.noise_error
+        ):
+            return min(scores, key=scores.__getitem__)
+        states = min(high, states + 2 * max(1, round(_STEP * states)))
 
 
 def _range(problem: Problem, fit: HighOrderFit) -> tuple[int, int]:

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.exceptions import OrderError, warn
 from mor_fit.lti.schur import in_triangular_order
 from mor_fit.lti.split import UNDAMPED, is_stable
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase, on_axis
 from mor_fit.optimize.constraints import Constraint, Pin, least_order
-from mor_fit.optimize.objective import Objective, Weighting
+from mor_fit.optimize.objective import Objective, RobustObjective, Weighting
 from mor_fit.pipeline.methods import Method
+from mor_fit.pipeline.noise import Noise
 from mor_fit.pipeline.weights import Weights
 from mor_fit.sources.conversion import as_source
 from mor_fit.sources.descriptor import Descriptor
@@ -65,6 +66,12 @@ class Problem:
         Those of the rest, if the frequencies are fixed.
     band
         In rad/s.
+    has_preference
+        Whether the caller said how to measure the error, by `weight`, `loop`, `norm` or `tol`.
+    noise
+        That of the samples, or None if they are exact.
+    weights, reported_weights
+        Those of the fit, and those of the reported error if it has others.
     feedthrough, dc_gain
         Values that the model of the rest must take, or None where it is free.
     feedthrough_is_guess
@@ -82,12 +89,15 @@ class Problem:
     samples: Samples | None
     band: tuple[float, float]
     weights: Weights
+    has_preference: bool
     norm: str
     methods: tuple[Method, ...]
     refine: bool
     stable: bool | None
     tol: float | None
     order: int | None = None
+    noise: Noise | None = None
+    reported_weights: Weights | None = None
     feedthrough: RealArray | None = None
     feedthrough_is_guess: bool = False
     dc_gain: RealArray | None = None
@@ -103,7 +113,7 @@ class Problem:
             matched = replace(problem, dc_gain=self.optional_dc_gain)
             problem = matched if order is None or matched.least_states <= order else problem
         if order is None:
-            return problem
+            return problem._with_noise_weights()
         if order < kept:
             raise OrderError(
                 f"order={order} is too low: the source's poles that are not stable, or are within "
@@ -119,7 +129,32 @@ class Problem:
                 f"order={order} is more than {len(self.samples.omega)} samples can determine. The "
                 f"highest order they support is {most}: ask for less, or give more samples."
             )
-        return problem
+        return problem._with_noise_weights()
+
+    def _with_noise_weights(self) -> "Problem":
+        """The problem weighted by its noise, unless the caller has said what counts."""
+        if self.noise is None:
+            return self
+        free_order = self.order is None and self.tol is None
+        if free_order and self.weights == Weights(named="relative"):
+            # A sample that is only noise has a relative error of 1, and would draw states to it.
+            return replace(self, weights=self.noise.relative_weights, reported_weights=self.weights)
+        if self.has_preference:
+            return self
+        if self.order is not None:
+            return replace(self, weights=self.noise.weights, reported_weights=self.weights)
+        return self.by_its_noise()
+
+    def by_its_noise(self) -> "Problem":
+        """The problem weighted as noisy samples are in a search for their order."""
+        assert self.noise is not None
+        # Free to add states, a fit would spend them on drift and on stretches of bad samples.
+        return replace(
+            self,
+            weights=self.noise.tolerant_weights,
+            reported_weights=self.weights,
+            objective_type=RobustObjective,
+        )
 
     def with_states(self, states: int) -> "Problem":
         """This problem with exactly that many states for the rest, and no tolerance."""
@@ -129,6 +164,11 @@ class Problem:
     def effective_tol(self) -> float | None:
         """`tol` or its default: the error to reach. None if `order` alone decides."""
         return DEFAULT_TOLERANCE if self.order is None and self.tol is None else self.tol
+
+    @property
+    def wants_best_of_order(self) -> bool:
+        """Whether the best model of one order is wanted, so that others of that order compete."""
+        return self.refine and self.effective_tol is None and self.most_states > 0
 
     @property
     def needs_high_order_fit(self) -> bool:
@@ -194,6 +234,24 @@ class Problem:
         omega = self.timebase.unwarp(nu)
         with np.errstate(invalid="ignore"):
             return self.weights.at(omega, values, values + self.parts.kept_response(omega))
+
+    def as_reported(self, objective: Objective) -> Objective:
+        """The same samples, under the weights and the norm of the reported error."""
+        if self.reported_weights is None:
+            return objective
+        asked = replace(self, weights=self.reported_weights, objective_type=Objective)
+        return asked.objective(objective.frequencies, objective.values)
+
+    def noise_in(self, objective: Objective) -> RealArray:
+        """The noise of each entry of the objective's samples, outliers included."""
+        if self.noise is None:
+            return np.zeros(objective.values.shape)
+        return (self.noise.level * self.noise.outliers)[self.rows_of(objective)]
+
+    def rows_of(self, objective: Objective) -> Array:
+        """Which of the fixed samples the objective has."""
+        assert self.samples is not None
+        return np.searchsorted(self.timebase.warp(self.samples.omega), objective.frequencies)
 
     def objective(self, nu: RealArray, values: ComplexArray) -> Objective:
         """The objective on these samples of the rest, less those that are not finite."""

@@ -10,9 +10,10 @@ from mor_fit.common.labels import reduced_name
 from mor_fit.comparison import response_dataset
 from mor_fit.exceptions import warn
 from mor_fit.optimize.objective import ROUNDING
-from mor_fit.optimize.resonances import sparsely_sampled
+from mor_fit.optimize.unsampled import sparsely_sampled
 from mor_fit.pipeline.noise import looks_delayed
 from mor_fit.pipeline.optimization import Candidate, Stop
+from mor_fit.pipeline.prediction import held_out_error, in_noise_units
 from mor_fit.pipeline.verification import DOUBTFUL, Verified
 from mor_fit.result import Reduction
 
@@ -36,7 +37,7 @@ def report(verified: Verified, order: int | None) -> Reduction:
     if not sampled:
         omega = np.clip(omega, *problem.band)
     labels: dict[str, Any] = {"inputs": source.inputs, "outputs": source.outputs}
-    dt = problem.timebase.dt
+    dt, noise = problem.timebase.dt, problem.noise
     return Reduction(
         system=control.StateSpace(
             *verified.system,
@@ -46,7 +47,16 @@ def report(verified: Verified, order: int | None) -> Reduction:
             remove_useless_states=False,
         ),
         response=response_dataset(
-            omega[shown], reference[shown], reduced[shown], **labels, dt=dt, sampled=sampled
+            omega[shown],
+            reference[shown],
+            reduced[shown],
+            **labels,
+            dt=dt,
+            sampled=sampled,
+            noise=None if noise is None else noise.level[shown],
+            held_out_error=None
+            if noise is None
+            else held_out_error(candidate.system, candidate.objective),
         ),
         method=candidate.method,
         absolute_error=float(error.absolute),
@@ -114,8 +124,17 @@ def _doubts_about_error(verified: Verified) -> Iterator[str]:
     candidate, problem = verified.candidate, verified.candidate.problem
     error, tol = verified.error.relative, problem.effective_tol
     # With no tolerance of the caller's, reaching the noise is success.
-    at_noise = candidate.stop is Stop.NOISE and problem.tol is None and error < _MOSTLY_ERROR
-    if tol is not None and error > max(tol, ROUNDING) and not at_noise:
+    has_signal = error < _MOSTLY_ERROR or candidate.states > 0
+    if candidate.stop is Stop.NOISE and problem.tol is None and has_signal:
+        return
+    if candidate.surprise is not None and problem.tol is None and candidate.stop is not Stop.NOISE:
+        misfit = candidate.objective.misfit(candidate.system)
+        excess = np.median(in_noise_units(misfit, candidate.objective, problem))
+        yield (
+            f"With {verified.system.order} states the model misses the samples by {excess:.2g} "
+            f"times their noise, and the error is {error:.3g}. {_likely_cause(candidate)}"
+        )
+    elif tol is not None and error > max(tol, ROUNDING):
         cause = _likely_cause(candidate)
         if verified.measured.relative <= tol:
             cause = "The source itself cannot be evaluated more accurately than that."
@@ -123,6 +142,8 @@ def _doubts_about_error(verified: Verified) -> Iterator[str]:
             f"The tolerance {tol:.3g} was missed: the error is {error:.3g} with "
             f"{verified.system.order} states. {cause}"
         )
+    elif problem.reported_weights and candidate.objective.relative(candidate.error) < _MOSTLY_ERROR:
+        return  # the error lies in samples that are noise
     elif error > _MOSTLY_ERROR and looks_delayed(candidate.objective.values):
         yield f"The error is {error:.3g}. {_likely_cause(candidate)}"
     elif error > _WORSE_THAN_ZERO:
@@ -144,4 +165,9 @@ def _likely_cause(candidate: Candidate) -> str:
         if candidate.problem.samples and candidate.states >= candidate.problem.supported_states:
             return "The samples support no more states: give more samples."
         return "The order is at its limit: allow a higher order, or narrow the band."
+    if candidate.surprise is not None:
+        return (
+            "More states brought nothing: the device may have drifted, or may not be linear. "
+            "Narrow the band, or measure again."
+        )
     return "More states brought nothing: loosen tol, narrow the band, or try another method."

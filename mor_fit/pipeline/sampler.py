@@ -20,8 +20,8 @@ _CONTENDING = 0.85  # of the highest sample: a lower local peak cannot turn out 
 _MOST_PEAKS = 400  # to locate: an optimal error has about one for each parameter
 _DOUBLINGS, _SETTLED = 4, 1.03  # the final grid is doubled until the error rises by under 3%
 # New evaluations with which to check a surrogate. Those of a large model are factorisations. A
-# callable may be anything, so it gets more, but only once.
-_FEW_CHECKS, _MANY_CHECKS = 4, 30
+# callable may be anything, so it gets more. Each further order needs only its own worst spots.
+_FEW_CHECKS, _MANY_CHECKS, _FURTHER_CHECKS = 4, 30, 2
 _UNSETTLED_CHECKS = 80  # spread over the band, where no surrogate says where the error peaks
 
 
@@ -135,7 +135,9 @@ class _SurrogateSampler(_GridSampler):
         fine, source = super().verify(system, objective, thorough)[0], self.problem.parts.rest
         nu, errors = fine.frequencies, fine.errors_by_sample(fine.misfit(system))
         unseen = np.flatnonzero(~np.isin(nu, self.surrogate.nu))
-        count = _MANY_CHECKS if thorough and source.is_black_box else _FEW_CHECKS
+        count = (
+            (_MANY_CHECKS if source.is_black_box else _FEW_CHECKS) if thorough else _FURTHER_CHECKS
+        )
         rows = unseen[highest_peaks(errors[unseen], count)]
         values = fine.values.copy()
         values[rows] = adaptive.sample(source, nu[rows])

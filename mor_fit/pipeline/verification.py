@@ -95,6 +95,7 @@ def verify(candidate: Candidate, sampler: Sampler, thorough: bool) -> Verified:
     """Measure the error at new frequencies, and check a dense model by a second route."""
     problem = candidate.problem
     judged, confirmed = sampler.verify(candidate.system, candidate.objective, thorough)
+    judged = problem.as_reported(judged)
     omega = (
         problem.samples.omega if problem.samples else problem.timebase.unwarp(judged.frequencies)
     )

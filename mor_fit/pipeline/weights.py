@@ -12,10 +12,10 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.objective import Weighting
 from mor_fit.sources.arguments import numeric_array
-from mor_fit.sources.conversion import Source, as_source
+from mor_fit.sources.conversion import Source, as_source, is_network
 from mor_fit.sources.descriptor import Descriptor
 
-_NAMED = ("channels", "relative")
+_NAMED = ("channels", "relative", "noise")
 _ZERO = 1e-14  # a channel this far under the largest is rounding
 # A zero channel counts against this share of its neighbours, so that the optimiser cannot buy
 # accuracy elsewhere by coupling what the source keeps apart.
@@ -46,6 +46,11 @@ class Weights:
     aim: Aim = "both"
     poles: tuple[complex, ...] = ()
     weight_poles: tuple[complex, ...] = ()
+
+    @classmethod
+    def on_samples(cls, omega: RealArray, weights: RealArray) -> "Weights":
+        """A weight for each entry, (N, p, m), at each of these frequencies."""
+        return cls(entries=_interpolated(omega, weights, "weight"))
 
     @property
     def is_loop_alone(self) -> bool:
@@ -79,9 +84,9 @@ class Weights:
     def _entries(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> RealArray:
         if self.named == "channels":
             peaks = np.abs(part).max(axis=0, keepdims=True)
-            return np.broadcast_to(_reciprocal(_with_zero_channels_filled(peaks)), part.shape)
+            return np.broadcast_to(_reciprocal(with_zero_channels_filled(peaks)), part.shape)
         if self.named == "relative":
-            sizes = _with_zero_channels_filled(np.abs(_finite(whole)))
+            sizes = with_zero_channels_filled(np.abs(_finite(whole)))
             return np.where(sizes > 0, 1 / np.maximum(sizes, _DEEPEST * sizes.max(axis=0)), 0)
         return np.ones((len(omega), 1, 1)) if self.entries is None else np.abs(self.entries(omega))
 
@@ -92,7 +97,9 @@ def check_weights(weight: Any, loop: Any, source: Source, omega: RealArray | Non
     found: dict[str, Any] = {}
     if isinstance(weight, str):
         if weight not in _NAMED:
-            raise ValueError(f"weight={weight!r} is unknown. By name: {' or '.join(_NAMED)}.")
+            raise ValueError(
+                f"weight={weight!r} is unknown. By name it is noise, channels or relative."
+            )
         found["named"] = weight
     elif isinstance(weight, xr.DataArray):
         found["entries"] = _labelled_curve(weight, source)
@@ -185,7 +192,7 @@ def _reciprocal(sizes: RealArray) -> RealArray:
     return np.where(sizes > 0, 1 / sizes, 0)
 
 
-def _with_zero_channels_filled(sizes: RealArray) -> RealArray:
+def with_zero_channels_filled(sizes: RealArray) -> RealArray:
     """`sizes`, (N, p, m), where a channel that is zero throughout has that of its neighbours.
 
     It must stay small beside the largest channel to its output, and the largest from its input.
@@ -202,7 +209,8 @@ def _with_zero_channels_filled(sizes: RealArray) -> RealArray:
 
 
 def _is_system(value: Any) -> bool:
-    return isinstance(value, control.LTI | Descriptor | Source) or callable(value)
+    known = isinstance(value, control.LTI | Descriptor | Source)
+    return known or callable(value) or is_network(value)
 
 
 def _is_pair(value: Any) -> bool:

@@ -82,10 +82,12 @@ def _fixed_samples(source: Any, argument: str) -> RawResponse | None:
         return from_dataarray(source, argument)
     if isinstance(source, control.FrequencyResponseData):
         return _frd(source)
+    return _network(source, argument) if is_network(source) else None
+
+
+def is_network(item: Any) -> bool:
     # scikit-rf is slow to import, and whoever holds a Network has imported it already.
-    if isinstance(source, getattr(sys.modules.get("skrf"), "Network", ())):
-        return _network(source, argument)
-    return None
+    return isinstance(item, getattr(sys.modules.get("skrf"), "Network", ()))
 
 
 def _network(network: Any, argument: str) -> RawResponse:

@@ -51,3 +51,8 @@ def assert_real_and_stable(result, order):
     poles = np.linalg.eigvals(system.A)
     assert np.all(np.abs(poles) < 1 if system.dt else poles.real < 0)
     assert result.stable
+
+
+def white(shape, seed=0):
+    """Complex normal noise with a deviation of 1."""
+    return np.random.default_rng(seed).normal(size=(*shape, 2)) @ [1, 1j] / np.sqrt(2)

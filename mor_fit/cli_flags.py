@@ -89,7 +89,7 @@ def _add_fitting(group: Any, command: str) -> None:
             metavar="N",
             help="a model of each order, from one fit; -o m.nc writes m_4.nc and so on",
         )
-    add("--tol", type=float, metavar="T", help="the relative error to reach (1e-3, or the noise)")
+    add("--tol", type=float, metavar="T", help="the relative error to reach (1e-3 without noise)")
     names = ["auto", *METHODS]
     if command == "reduce":
         add("--method", choices=names, default="auto", metavar="NAME", help=", ".join(names))

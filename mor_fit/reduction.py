@@ -129,14 +129,14 @@ def reduce(
     Parameters
     ----------
     source : StateSpace, TransferFunction, Descriptor, callable, samples or path
-        Samples are a FrequencyResponseData or a DataArray. A callable takes one complex point and
-        returns a scalar or a (p, m) array; it needs `band` or `omega`.
+        Samples are a FrequencyResponseData, a DataArray or a `skrf.Network`. A callable takes one
+        complex point and returns a scalar or a (p, m) array; it needs `band` or `omega`.
     order : int, optional
         The number of states. There are fewer only where fewer reproduce the source to rounding.
         With `tol`, a cap. Where it allows all the states of a dense model, that model is returned.
     tol : float, optional
-        The relative error to reach with the fewest states. With neither `order` nor `tol`, 1e-3,
-        or the noise level of samples that are noisier than that.
+        The relative error to reach with the fewest states. With neither `order` nor `tol`, 1e-3.
+        Noisy samples then get the order that best predicts samples left out.
     method : str or callable
         "auto", "loewner", "vf", "rkfit", "block_aaa", "set_valued_aaa", "surrogate_aaa", or a
         function with the signature of those in `mor_fit.rational`.
@@ -147,12 +147,13 @@ def reduce(
         What to make small. By default "rms" for fixed samples, else "hinf".
     stable : bool, optional
         None follows the source: a dense model keeps its unstable poles, and anything else gives a
-        stable model unless that is ten times worse. True enforces stability. False leaves the
-        poles free.
+        stable model unless the samples clearly show unstable poles. True enforces stability. False
+        leaves the poles free.
     weight : str, system, pair of systems, DataArray or array, optional
-        "channels" weights each channel by its own peak, and "relative" each entry by its own size
-        at each frequency. A pair is (output side, input side). An array has one value for each
-        sample, in the caller's order.
+        "channels" weights each channel by its own peak, "relative" each entry by its own size at
+        each frequency, and "noise" by its own noise there. A pair is (output side, input side). An
+        array has one value for each sample, in the caller's order. Without `weight`, `loop`, `norm`
+        and `tol`, noisy samples are fitted against their noise, but `error` is not weighted.
     loop : system, optional
         What closes a negative-feedback loop round the source. The closed loop is kept accurate,
         both ``feedback(source, loop)`` and ``feedback(source * loop, I)``.

@@ -35,6 +35,21 @@ _PROMINENT = 0.01  # of the peak: a lower resonance is not worth a warning
 _NO_RESONANCE = 0.2  # a damping ratio at which a mode hardly peaks
 
 
+def without_unsampled_gain(
+    system: Realization, objective: Objective, allowed: float
+) -> Realization:
+    """The system with no resonance or gain that the samples give no reason for.
+
+    That may raise the error by what chance explains, or up to `allowed`.
+    """
+    error = objective.error(system)
+    system = damp_unsampled_resonances(system, objective, allowed)
+    # Both steps draw on one budget, but damping must not leave the second without any.
+    damped = objective.error(system) * (1 + _CHANCE / objective.values.size)
+    limit = _error_limit(_error_limit(error, objective, 0), objective, max(allowed, damped))
+    return _limit_gain_beyond_samples(system, objective, limit)
+
+
 def damp_unsampled_resonances(
     system: Realization, objective: Objective, allowed: float = 0.0
 ) -> Realization:
@@ -63,22 +78,20 @@ def damp_unsampled_resonances(
     return current.realize(objective)
 
 
-def limit_gain_beyond_samples(
-    system: Realization, objective: Objective, allowed: float
+def _limit_gain_beyond_samples(
+    system: Realization, objective: Objective, limit: float
 ) -> Realization:
     """The system with no more gain outside the samples' band than their ends give reason for.
 
     Samples of zero are added out there, and their weight is raised until the gain is low enough,
-    or until the error at the true samples would pass what chance explains, and `allowed`.
+    or until the error at the true samples would pass `limit`.
     """
     model = Modal.of(system) if system.order else None
     if model is None:
         return system
-    error, steps = (
-        objective.error(system),
-        min(_GUARD_STEPS, affordable_steps(system.order, objective)),
-    )
-    limit, typical = _error_limit(error, objective, allowed), _typical(error, objective)
+    error = objective.error(system)
+    steps = min(_GUARD_STEPS, affordable_steps(system.order, objective))
+    typical = _typical(error, objective)
     for strength in _GUARD_STRENGTHS if steps and error > EXACT * objective.size else ():
         nu, ceiling = _ceiling(objective, model.poles)
         gains = np.abs(Resolvent(system)(on_axis(nu)))

@@ -11,7 +11,7 @@ from mor_fit.lti.state_space import Realization
 from mor_fit.optimize import refinement
 from mor_fit.optimize.objective import Objective
 from mor_fit.optimize.truncation import well_conditioned
-from mor_fit.optimize.unsampled import damp_unsampled_resonances, limit_gain_beyond_samples
+from mor_fit.optimize.unsampled import damp_unsampled_resonances, without_unsampled_gain
 from mor_fit.pipeline.fit import HighOrderFit
 from mor_fit.pipeline.problem import Problem
 from mor_fit.pipeline.sampler import Sampler
@@ -111,8 +111,7 @@ def finish(candidate: Candidate, fit: HighOrderFit, sampler: Sampler, allowed: f
     if len(fit.objective) < len(objective) and not objective.peak:
         system = refinement.polish(system, objective)
     if not objective.covers_axis:
-        system = damp_unsampled_resonances(system, objective, allowed)
-        system = limit_gain_beyond_samples(system, objective, allowed)
+        system = without_unsampled_gain(system, objective, allowed)
     return replace(candidate, system=well_conditioned(system, objective), rough=False)
 
 

@@ -64,7 +64,7 @@ def test_half_a_sweep_predicts_the_other_half(
 def test_a_resonance_is_found_without_the_coherence(sweep):
     result = mor_fit.reduce(sweep("kagra_bs").drop_vars("coherence"))
     assert result.stable
-    assert result.order <= 4
+    assert result.order <= 6  # the whole sweep also shows a weak mode at 0.76 Hz
     assert has_mode(result, 0.69, 0.03)
 
 

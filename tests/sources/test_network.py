@@ -38,6 +38,13 @@ def test_it_can_be_reduced_compared_and_checked(network):
     assert repr(checks[0]) == repr(checks[1])
 
 
+def test_it_can_close_the_loop(network):
+    given = [
+        mor_fit.reduce(SYSTEM, 1, loop=K, omega=network.frequency.w) for K in (network, SYSTEM)
+    ]
+    assert given[0].error == pytest.approx(given[1].error, rel=1e-3)
+
+
 def test_an_empty_one_is_refused():
     with pytest.raises(ValueError, match="no frequencies"):
         mor_fit.frequency_response(skrf.Network())

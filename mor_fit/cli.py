@@ -36,7 +36,7 @@ from mor_fit.result import Reduction
 from mor_fit.sources.descriptor import Descriptor
 
 _READER_FLAGS = ("units", "columns", "select", "decimal")
-_FIT_FLAGS = ("tol", "refine", "norm", "stable", "match_dc", "feedthrough")
+_FIT_FLAGS = ("tol", "refine", "norm", "stable", "match_dc", "feedthrough", "delay")
 _SAMPLING_FLAGS = ("band", "omega", "rng", "progress")
 _NAMED_WEIGHTS = (None, *summary.NAMED_WEIGHTS)
 _DOTS_PER_INCH = 150
@@ -319,7 +319,7 @@ def _as_flags(message: str) -> str:
     for pattern, flag in (
         (r"\b(stable|refine)=False", r"--no-\1"),
         (r"\b(stable|refine)=True", r"--\1"),
-        (r'\bweight="(\w+)"', r"--weight \1"),
+        (r'\b(weight|delay)="(\w+)"', r"--\1 \2"),
         (r"\bmatch_dc=True", "--match-dc"),
         (r"\bband=\(([^,()]+), ([^,()]+)\)", r"--band \1 \2"),
         (

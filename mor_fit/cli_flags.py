@@ -2,6 +2,7 @@
 
 import argparse
 import importlib.metadata
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import numpy as np
@@ -113,7 +114,13 @@ def _add_fitting(group: Any, command: str) -> None:
     )
     add("--loop", metavar="FILE", help="the system that closes a negative-feedback loop")
     add("--match-dc", action="store_true", help="make the DC gain exact")
-    add("--feedthrough", type=_feedthrough, metavar="D", help="free, a number, or rows: '1,0;0,1'")
+    add(
+        "--feedthrough",
+        type=_matrix_or("free"),
+        metavar="D",
+        help="free, a number, or rows: '1,0;0,1'",
+    )
+    add("--delay", type=_matrix_or("auto"), metavar="T", help="dead time: auto, seconds, or rows")
     add(
         "--band",
         type=_frequency,
@@ -160,15 +167,18 @@ def _frequency(text: str) -> float:
     raise argparse.ArgumentTypeError(f"{text!r} is not a frequency such as 100, 50Hz or 2MHz")
 
 
-def _feedthrough(text: str) -> Any:
-    if text == "free":
-        return text
-    try:
-        D = np.array([row.replace(",", " ").split() for row in text.split(";")], float)
-    except ValueError:
-        message = f"{text!r} is not 'free', a number, or rows such as '1,0;0,1'"
-        raise argparse.ArgumentTypeError(message) from None
-    return D.item() if D.size == 1 else D
+def _matrix_or(word: str) -> Callable[[str], Any]:
+    def parsed(text: str) -> Any:
+        if text == word:
+            return text
+        try:
+            matrix = np.array([row.replace(",", " ").split() for row in text.split(";")], float)
+        except ValueError:
+            message = f"{text!r} is not {word!r}, a number, or rows such as '1,0;0,1'"
+            raise argparse.ArgumentTypeError(message) from None
+        return matrix.item() if matrix.size == 1 else matrix
+
+    return parsed
 
 
 def _period(text: str) -> float | bool:

@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain, ratio
 from mor_fit.common.progress import Progress
 from mor_fit.lti import peaks
+from mor_fit.lti.delay import turning_grid
 from mor_fit.sources.arguments import check_band
 from mor_fit.sources.conversion import Source, as_counterpart, as_leader, check_shape
+from mor_fit.sources.delayed import DelayedSource, delay_band, without_delay
 from mor_fit.sources.labelled import timebase_attrs
-from mor_fit.sources.response import samples_at, survey
+from mor_fit.sources.response import check_explorable, samples_at, survey
 
 _CHANNELS = ("output", "input")
 _RESPONSE = (*_CHANNELS, "omega")
@@ -79,7 +81,8 @@ def compare(
         if omega is None:
             omega = next((s.samples.omega for s in (reference, *sources) if s.samples), None)
         if omega is None:
-            grid = _default_grid(reference, sources, edges)
+            delayed = any(source.delay is not None for source in (reference, *sources))
+            grid = (_grid_with_delays if delayed else _default_grid)(reference, sources, edges)
         else:
             grid = samples_at(reference, omega, edges).omega
         responses = [model.evaluate(grid) for model in sources]
@@ -125,6 +128,27 @@ def _default_grid(
         return omega
     tops = [_polished(reference, model, omega) for model in models]
     return _clear_of_undamped_poles(reference, np.unique(np.concatenate(tops)))
+
+
+def _grid_with_delays(
+    reference: Source, models: list[Source], band: tuple[float, float] | None
+) -> RealArray:
+    """The grid of the systems without their delays, and frequencies that follow the phase."""
+    sources = [reference, *models]
+    delayed = [source for source in sources if isinstance(source, DelayedSource)]
+    smooth, *others = (s.inner if isinstance(s, DelayedSource) else s for s in sources)
+    if reference.is_black_box:  # it most likely holds that delay, and is easier to explore without
+        check_explorable(reference, np.inf if band is None else band[1])
+        check_shape(delayed[0], reference.shape, reference)
+        smooth = without_delay(reference, delayed[0].delay)
+    omega = _default_grid(smooth, others, band)
+    top = (
+        min(omega[-1], max(delay_band(source)[1] for source in delayed))
+        if band is None
+        else omega[-1]
+    )
+    omega = np.union1d(omega, turning_grid(np.array([s.delay for s in delayed]), omega[0], top))
+    return omega[np.isfinite(reference.evaluate(omega)).all(axis=(1, 2))]
 
 
 def _polished(reference: Source, model: Source, omega: RealArray) -> RealArray:

@@ -17,6 +17,7 @@ from mor_fit.exceptions import explaining_breakdown, muted, warn
 from mor_fit.lti.state_space import Realization
 from mor_fit.pipeline.alternatives import best_candidate
 from mor_fit.pipeline.arguments import check_order, check_orders, pose
+from mor_fit.pipeline.dead_time import better_delay
 from mor_fit.pipeline.fit import HighOrderFit
 from mor_fit.pipeline.optimization import Candidate, finish, method_alone, optimize
 from mor_fit.pipeline.order import choose_order
@@ -25,6 +26,7 @@ from mor_fit.pipeline.report import report
 from mor_fit.pipeline.sampler import Sampler, sampler_for
 from mor_fit.pipeline.verification import Verified, no_worse_than, verify
 from mor_fit.result import Reduction, Reductions
+from mor_fit.sources.delayed import without_delay
 
 # If new evaluations contradict the earlier ones, the source is sampled this much more closely.
 _TIGHTENINGS = (0.1, 0.01)
@@ -117,6 +119,7 @@ def reduce(
     loop: Any = None,
     match_dc: bool = False,
     feedthrough: ArrayLike | str | None = None,
+    delay: ArrayLike | str | None = None,
     omega: ArrayLike | None = None,
     band: tuple[float, float] | None = None,
     dt: float | bool | None = None,
@@ -162,6 +165,9 @@ def reduce(
     feedthrough : "free", float or array, optional
         By default the source's own D. Where that is unknown, zero if the response is falling at
         the top of the band and the samples do not show one, else free.
+    delay : "auto", float or array, optional
+        The dead time that the source contains, in seconds: one for all entries, or (p, m). "auto"
+        estimates one for each entry. It becomes `Reduction.delay`, and costs no states.
     omega : array_like, optional
         Sample at exactly these frequencies, in rad/s, which makes the source fixed samples.
     band : (float, float), optional
@@ -196,9 +202,10 @@ def reduce(
     """
     order = None if order is None else check_order(order)
     with Progress(progress) as bar:
-        problem = pose(  # 1. source
+        problem = posed(  # 1. source
             source,
             bar,
+            order,
             tol=tol,
             method=method,
             refine=refine,
@@ -208,6 +215,7 @@ def reduce(
             loop=loop,
             match_dc=match_dc,
             feedthrough=feedthrough,
+            delay=delay,
             omega=omega,
             band=band,
             dt=dt,
@@ -253,7 +261,7 @@ def reduce_orders(source: Any, orders: Iterable[int], **options: Any) -> Reducti
     options = with_defaults(options, "reduce_orders")
     results = {}
     with Progress(options.pop("progress")) as bar:
-        problem = pose(source, bar, **options)
+        problem = posed(source, bar, rising[-1], **options)
         for order in rising:  # refuse an order that cannot be had before any work
             problem.at_order(order)
         reducer = Reducer(problem, rising[-1], bar)
@@ -263,6 +271,25 @@ def reduce_orders(source: Any, orders: Iterable[int], **options: Any) -> Reducti
             for message in messages:
                 warn(f"At order {order}: {message}")
     return Reductions(results)
+
+
+def posed(source: Any, bar: Progress, highest: int | None, **options: Any) -> Problem:
+    """The problem of these keywords, with estimated delays that suit a model of `highest` states.
+
+    Each entry's delay is estimated on its own. If the entries must share too few states, their
+    delays are then optimised together with such a model.
+    """
+    with one_blas_thread():
+        problem = pose(source, bar, highest, **options)
+    if highest is None or problem.delay is None or problem.record["delay"] != "auto":
+        return problem
+    with one_blas_thread(), explaining_breakdown(), muted():
+        candidate = best_candidate(problem.at_order(highest), Reducer(problem, highest, bar), [])
+        if (delay := better_delay(candidate)) is None:
+            return problem
+        given = without_delay(problem.source, -problem.delay)
+        again = options | {"delay": delay, "band": problem.record["band"]}
+        return replace(pose(given, bar, highest, **again), record=problem.record)
 
 
 def with_defaults(options: dict[str, Any], function: str, *own: str) -> dict[str, Any]:

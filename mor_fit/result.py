@@ -1,16 +1,20 @@
 """What `reduce` returns, and reading it back from a file."""
 
+import numbers
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
 import control
+import numpy as np
 import xarray as xr
 
 from mor_fit import files, summary
+from mor_fit.common import limits
 from mor_fit.common.arrays import RealArray
 from mor_fit.lti.split import is_stable
+from mor_fit.sources.delayed import approximated
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -22,7 +26,10 @@ class Reduction:
     Attributes
     ----------
     system : control.StateSpace
-        The real model, with the source's signal names and `dt`.
+        The real model, with the source's signal names and `dt`. It does not contain `delay`.
+    delay : numpy.ndarray
+        The dead time from each input to each output, (p, m), in seconds. The model's response is
+        that of `system` times exp(−jω `delay`), entry by entry. It is zero by default.
     response : xarray.Dataset
         Complex `reference` and `reduced` over (`output`, `input`, `omega`); `error` over `omega`,
         the largest singular value of their difference; and `channel_error`, each channel's peak
@@ -51,6 +58,11 @@ class Reduction:
     hankel_values: RealArray
     evaluations: int
     options: dict[str, Any] = field(default_factory=dict)
+    delay: RealArray = field(default_factory=lambda: np.zeros(()))
+
+    def __post_init__(self) -> None:
+        shape = self.system.noutputs, self.system.ninputs
+        object.__setattr__(self, "delay", np.broadcast_to(self.delay, shape).astype(float))
 
     @property
     def order(self) -> int:
@@ -61,6 +73,29 @@ class Reduction:
     def stable(self) -> bool:
         """Whether every pole is strictly stable."""
         return is_stable(self.system.A, discrete=bool(self.system.dt))
+
+    def pade(self, order: int = 3) -> control.StateSpace:
+        """The model with its delays in it, for tools that need a plain `StateSpace`.
+
+        Parameters
+        ----------
+        order : int
+            The states for each delay. Padé's approximant of order 3 is within a degree up to a
+            lag of 3 radians, and each further order adds about 1.5 radians. In discrete time,
+            whole periods are exact, and a fraction of one gets Thiran's filter of this order.
+
+        Returns
+        -------
+        control.StateSpace
+            With the names and `dt` of `system`. With no delay, it equals `system`.
+        """
+        if isinstance(order, bool) or not isinstance(order, numbers.Integral):
+            raise TypeError(
+                f"order must be a whole number of states for each delay, not {order!r}."
+            )
+        if not 1 <= order <= limits.MAX_ORDER:
+            raise ValueError(f"order must lie from 1 to {limits.MAX_ORDER:,}, not {order}.")
+        return approximated(self.system, self.delay, int(order))
 
     def bode_plot(self, **options: Any) -> control.ControlPlot:
         """Draw the source, the model and the error. Takes the options of `mor_fit.bode_plot`."""
@@ -82,7 +117,7 @@ class Reduction:
         path : str or path
             Ending in ``.nc``: the whole result as netCDF, which `load` reads back exactly and
             `xarray.open_dataset` can open. Ending in ``.mat``: ``A``, ``B``, ``C``, ``D`` and
-            ``Ts`` for MATLAB's ``ss``, with the signal names.
+            ``Ts`` for MATLAB's ``ss``, with the signal names, and ``IODelay`` if there is a delay.
         """
         files.write_reduction(path, self._members())
 
@@ -108,12 +143,18 @@ class Reduction:
             "outputs": system.output_labels,
             "states": system.state_labels,
         }
-        return self._members() | {"system": ((system.A, system.B, system.C, system.D), keywords)}
+        state = self._members()
+        del state["system"]
+        # Under another key, a release that knows no delay fails instead of dropping it.
+        key = "delayed_system" if self.delay.any() else "system"
+        return state | {key: ((system.A, system.B, system.C, system.D), keywords)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        matrices, keywords = state["system"]
+        state = dict(state)
+        matrices, keywords = state.pop("delayed_system", None) or state["system"]
         system = control.StateSpace(*matrices, **keywords, remove_useless_states=False)
-        self.__dict__.update(state, system=system)
+        self.__dict__.update({"delay": 0} | state, system=system)
+        self.__post_init__()
 
 
 class Reductions(Mapping[int, Reduction]):

@@ -13,11 +13,12 @@ import xarray as xr
 from mor_fit.bode_errors import BodeErrors
 from mor_fit.common.arrays import ComplexArray
 from mor_fit.common.labels import encodable
+from mor_fit.lti.delay import looks_delayed
 
 NAMED_WEIGHTS = ("channels", "relative", "noise")
 _NORMS = {"hinf": "peak", "h2": "H2", "rms": "RMS"}
 _BODE_UNITS = {"db": "dB", "degrees": "deg"}
-_SHOWN_POLES = 5
+_SHOWN_POLES, _SHOWN_DELAYS = 5, 9
 # A relative error of 10% is about 1 dB or 6 degrees, where two Bode curves visibly part.
 _VISIBLE = 0.1
 _VISIBLE_AT_DC = 0.01  # a steady-state offset is noticed sooner
@@ -35,6 +36,7 @@ def figures(
         "outputs": list(system.output_labels),
         "inputs": list(system.input_labels),
         "dt": system.dt or 0,
+        "delay": members["delay"].tolist(),
         "stable": members["stable"],
         "method": members["method"],
         "norm": options.get("norm", "hinf"),
@@ -47,8 +49,17 @@ def figures(
         "noise": errors.noise_level(),
         "held_out_error": None if held_out is None else float(held_out),
         "evaluations": int(members["evaluations"]),
-        "hints": list(_hints(errors, float(members["error"]), options)),
+        "hints": [
+            *_delay_hint(response, options),
+            *_hints(errors, float(members["error"]), options),
+        ],
     }
+
+
+def _delay_hint(response: xr.Dataset, options: dict[str, Any]) -> Iterator[str]:
+    values = response["reference"].transpose("omega", "output", "input").values
+    if options.get("delay") is None and looks_delayed(response["omega"].values, values):
+        yield 'The phase falls as with a dead time: delay="auto" may save states.'
 
 
 def _hints(errors: BodeErrors, error: float, options: dict[str, Any]) -> Iterator[str]:
@@ -187,6 +198,7 @@ def _rows(summary: dict[str, Any], hertz: bool = False) -> list[tuple[str, str]]
     share = _percent(worst["error"])
     return [
         ("method", summary["method"]),
+        *_delay_rows(summary),
         (
             "error",
             f"{summary['error']:.2e} relative, {summary['absolute_error']:.2e} absolute ({norm})",
@@ -196,6 +208,20 @@ def _rows(summary: dict[str, Any], hertz: bool = False) -> list[tuple[str, str]]
         ("evaluations", f"{summary['evaluations']:,}"),
         *(("hint", hint) for hint in summary["hints"]),
     ]
+
+
+def _delay_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    delay = np.array(summary["delay"])
+    if not delay.any():
+        return
+    unit = "periods" if summary["dt"] is True else "s"
+    if np.ptp(delay) == 0:
+        text = f"{delay.max():.5g}"
+    elif delay.size > _SHOWN_DELAYS:
+        text = f"{delay.min():.5g} to {delay.max():.5g}"
+    else:
+        text = "[" + "; ".join(", ".join(f"{tau:.5g}" for tau in row) for row in delay) + "]"
+    yield "delay", f"{text} {unit}, apart from the states"
 
 
 def _bode_rows(summary: dict[str, Any], hertz: bool) -> Iterator[tuple[str, str]]:

@@ -174,9 +174,9 @@ def test_bad_destinations(tmp_path):
 def test_a_newer_version_is_refused(tmp_path):
     example().save(path := tmp_path / "rig.nc")
     with h5py.File(path, "r+") as file:
-        file.attrs["format_version"] = 2
+        file.attrs["format_version"] = 3
     for read in load, read_model, read_response:
-        with pytest.raises(ValueError, match=r"version 2.*Upgrade"):
+        with pytest.raises(ValueError, match=r"version 3.*Upgrade"):
             read(path)
 
 

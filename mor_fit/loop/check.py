@@ -22,11 +22,13 @@ from mor_fit.loop.systems import (
     check_causal,
     check_unstable_poles,
     describe_hidden_modes,
+    has_exact_pade,
 )
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.lti import peaks
 from mor_fit.sources.arguments import check_band, check_omega
 from mor_fit.sources.conversion import Source, as_leader, check_shape, system_of
+from mor_fit.sources.delayed import DelayedSource, delay_band
 from mor_fit.sources.response import samples_at, survey
 
 # A model's pole this far below every sample cannot be told from an integrator by those samples.
@@ -56,7 +58,7 @@ def check_loop(
     plant : StateSpace, TransferFunction, Descriptor, callable or samples
         The full plant. A callable needs `band` or `omega`.
     reduced : Reduction, StateSpace or TransferFunction
-        The model that the controller was designed on.
+        The model that the controller was designed on. A Reduction's delay is part of it.
     controller : StateSpace, TransferFunction, Reduction, float or array
         From the plant's outputs to its inputs, u = −K y. It may be improper, as an ideal PID is,
         if the loop gain is proper.
@@ -96,6 +98,7 @@ def check_loop(
     True
     """
     check_unstable_poles(unstable_poles)
+    plant = plant.pade() if has_exact_pade(plant) else plant
     with Progress() as bar:
         source = as_leader(plant, [reduced, controller], dt=dt, progress=bar, argument="plant")
         model = as_reduced_model(reduced, source)
@@ -131,6 +134,11 @@ def check_systems(
     source = plant.source
     band = None if options.band is None else check_band(options.band, source.timebase)
     omega = None if options.omega is None else check_omega(options.omega, source.timebase)
+    if isinstance(source, DelayedSource):  # a Reduction, whose poles are known
+        band = band or (delay_band(source) if omega is None else None)
+        if options.unstable_poles is None:
+            own = _count_unstable(System(plant.given, source.inner))[0]
+            options = options._replace(unstable_poles=own)
     if source.kind == "callable":
         _evaluate_once(source, omega, band)
     check_causal(source)

@@ -19,11 +19,11 @@ from mor_fit.loop.systems import (
     describe_hidden_modes,
 )
 from mor_fit.loop.verdict import LoopCheck
-from mor_fit.pipeline.arguments import check_order, check_orders, pose
+from mor_fit.pipeline.arguments import check_order, check_orders
 from mor_fit.pipeline.problem import Problem
-from mor_fit.reduction import Reducer, with_defaults
+from mor_fit.reduction import Reducer, posed, with_defaults
 from mor_fit.result import Reduction
-from mor_fit.sources.conversion import as_source, check_shape, system_of
+from mor_fit.sources.conversion import as_leader, as_source, check_shape, delay_of, system_of
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -104,7 +104,7 @@ def design_loop(
         The full plant.
     design : callable
         Takes a reduced `control.StateSpace` and returns a controller for negative feedback. If it
-        raises an exception, the next order is tried.
+        raises an exception, the next order is tried. A delay is in it as in `Reduction.pade()`.
     orders : iterable of int
         The numbers of states to try, from the lowest up. Those that `reduce` refuses, as too few
         for the plant's unstable poles, are passed over.
@@ -136,8 +136,10 @@ def design_loop(
     unstable = options.pop("unstable_poles", None)
     check_unstable_poles(unstable)
     options = with_defaults(options, "design_loop", "unstable_poles")
-    where = {name: options[name] for name in ("dt", "executor")}
-    source = as_source(system_of(plant), argument="plant", **where)
+    if (delay := delay_of(plant)) is not None and options["delay"] is None:
+        options["delay"] = delay
+    source = as_leader(plant, [], dt=options["dt"], progress=None, argument="plant")
+    source = as_source(source, executor=options["executor"])
     omega = None if source.kind == "samples" else options["omega"]
     band = options["band"] if source.kind == "callable" and omega is None else None
     full, check_options = System(system_of(plant), source), CheckOptions(omega, band, unstable)
@@ -150,7 +152,7 @@ def design_loop(
     attempts: list[Attempt] = []
     with Progress(options.pop("progress")) as bar:
         with muted() as about_plant:
-            problem = pose(source, bar, **options)
+            problem = posed(source, bar, min(rising[-1], MAX_ORDER), **options)
         for order, reducer in _reducers(problem, rising, bar):
             with muted() as about_order:
                 last = _attempt(full, design, order, reducer, check_options)
@@ -196,7 +198,7 @@ def _attempt(
     attempt = Attempt(order, reduction)
     model = as_reduced_model(reduction, source)
     try:
-        attempt = replace(attempt, controller=design(reduction.system.copy(reduction.system.name)))
+        attempt = replace(attempt, controller=design(reduction.pade()))
         controller = as_controller(attempt.controller, source, model.source.shape)
         check_shape(controller.source, (source.shape[1], source.shape[0]), source)
         derivative_output(model.matrices, controller.polynomial)  # refuses an improper loop gain

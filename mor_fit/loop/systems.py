@@ -9,11 +9,14 @@ import control
 import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.delay import is_whole_periods
 from mor_fit.lti.feedback import ROUNDING, Poles, clearance, poles_of
 from mor_fit.lti.state_space import Realization
+from mor_fit.lti.timebase import Timebase
 from mor_fit.pipeline.problem import list_poles
 from mor_fit.result import Reduction
-from mor_fit.sources.conversion import Source, as_counterpart, system_of
+from mor_fit.sources.conversion import Source, as_counterpart, delay_of, system_of
+from mor_fit.sources.delayed import approximated
 from mor_fit.sources.descriptor import Descriptor, checked_matrices
 
 # A zero cancels an unstable pole, and a realization has that pole, if it is nearer than this
@@ -142,6 +145,12 @@ def check_unstable_poles(count: Any) -> None:
         raise ValueError(f"unstable_poles must not be negative, not {count}. {meaning}")
 
 
+def has_exact_pade(item: Any) -> bool:
+    """Whether `item` is a Reduction whose delay is some whole periods."""
+    delay = delay_of(item)
+    return delay is not None and is_whole_periods(delay, Timebase(item.system.dt or 0))
+
+
 def as_reduced_model(reduced: Any, plant: Source) -> System:
     """A small proper model in the plant's timebase."""
     model = _as_dense(reduced, plant, "reduced")
@@ -172,6 +181,16 @@ def as_controller(controller: Any, plant: Source, shape: tuple[int, int]) -> Sys
 
 
 def _as_dense(given: Any, plant: Source, argument: str) -> System:
+    forced_stable = isinstance(given, Reduction) and given.options.get("stable") is True
+    if delay_of(given) is not None:
+        # Any model will do for the test, so long as it is near the plant. But the controller must
+        # be the very one that will run.
+        if argument == "controller" and not has_exact_pade(given):
+            raise ValueError(
+                "controller has a delay, which no state-space model holds exactly. Count it as "
+                "part of the plant and give controller.system, or give controller.pade()."
+            )
+        given = approximated(given.system, given.delay)
     source = as_counterpart(given, plant, argument)
     if source.kind != "dense":
         kind = {"sparse": "a large sparse model", "callable": "a callable"}.get(source.kind)
@@ -180,7 +199,6 @@ def _as_dense(given: Any, plant: Source, argument: str) -> System:
             f"{kind or 'samples'}. Make a model of it with mor_fit.reduce."
         )
     check_causal(source)
-    forced_stable = isinstance(given, Reduction) and given.options.get("stable") is True
     return System(system_of(given), source, forced_stable)
 
 

@@ -148,6 +148,8 @@ class Jacobian:
         """With one weight for all entries, the sums over outputs and over inputs separate."""
         model, r = self.model, self.model.order
         p, m = model.D.shape
+        if r == 0:
+            return np.asarray(inner[-1, -1] * np.eye(p * m))
         by_c, by_b = (np.stack([model.multiplier(z) for z in side]) for side in (model.b, model.c))
         first, cross, second = inner[:r, :r], inner[:r, r:-1], inner[r:-1, r:-1]
 

@@ -22,15 +22,17 @@ _SCALING_SWEEPS = 30  # a start for the optimiser needs its weights only roughly
 
 @dataclass(frozen=True)
 class Weighting:
-    """W(E) = entries ∘ (left E right) at each of N samples.
+    """W(E) = entries ∘ (left (lags ∘ E) right) at each of N samples.
 
     `entries` is (N, 1, 1) where all entries count alike, else (N, p, m). `left` and `right` are
-    stacks of matrices; both are there or neither.
+    stacks of matrices; both are there or neither. `lags` put back a delay that was taken out of the
+    samples. They have size 1, but they change a matrix's singular values.
     """
 
     entries: RealArray
     left: ComplexArray | None = None
     right: ComplexArray | None = None
+    lags: ComplexArray | None = None
 
     @classmethod
     def uniform(cls, samples: int) -> "Weighting":
@@ -42,9 +44,11 @@ class Weighting:
 
     @property
     def is_uniform(self) -> bool:
-        return not self.mixes_channels and bool(np.all(self.entries == self.entries.flat[0]))
+        plain = not self.mixes_channels and self.lags is None
+        return plain and bool(np.all(self.entries == self.entries.flat[0]))
 
     def __call__(self, values: ComplexArray) -> ComplexArray:
+        values = values if self.lags is None else self.lags * values
         if self.left is not None and self.right is not None:
             values = self.left @ values @ self.right
         return self.entries * values
@@ -53,12 +57,11 @@ class Weighting:
         values = self.entries * values
         if self.left is not None and self.right is not None:
             values = self.left.conj().mT @ values @ self.right.conj().mT
-        return values
+        return values if self.lags is None else self.lags.conj() * values
 
     def __getitem__(self, rows: Array | slice) -> "Weighting":
-        if self.left is None or self.right is None:
-            return Weighting(self.entries[rows])
-        return Weighting(self.entries[rows], self.left[rows], self.right[rows])
+        others = (None if a is None else a[rows] for a in (self.left, self.right, self.lags))
+        return Weighting(self.entries[rows], *others)
 
     def times(self, factors: RealArray) -> "Weighting":
         """This weighting with each sample's weight multiplied by a number."""

@@ -92,8 +92,9 @@ def _limit_gain_beyond_samples(
     error = objective.error(system)
     steps = min(_GUARD_STEPS, affordable_steps(system.order, objective))
     typical = _typical(error, objective)
+    errors = np.abs(objective.misfit(system))
     for strength in _GUARD_STRENGTHS if steps and error > EXACT * objective.size else ():
-        nu, ceiling = _ceiling(objective, model.poles)
+        nu, ceiling = _ceiling(objective, model.poles, errors)
         gains = np.abs(Resolvent(system)(on_axis(nu)))
         if np.all(gains <= ceiling):
             break
@@ -137,10 +138,16 @@ def _typical(error: float, objective: Objective) -> float:
     return error if objective.peak else error / np.sqrt(objective.shares.sum())
 
 
-def _ceiling(objective: Objective, poles: ComplexArray) -> tuple[RealArray, RealArray]:
-    """Frequencies outside the band, and the most gain that each entry should have there."""
-    inner = objective[(objective.frequencies > 0) & np.isfinite(objective.points)]
-    nu, sizes, (low, high) = inner.frequencies, np.abs(inner.values), objective.span
+def _ceiling(
+    objective: Objective, poles: ComplexArray, errors: RealArray
+) -> tuple[RealArray, RealArray]:
+    """Frequencies outside the band, and the most gain that each entry should have there.
+
+    Where the samples are smaller than the model's `errors`, a gain of that size does no new harm.
+    """
+    inner = (objective.frequencies > 0) & np.isfinite(objective.points)
+    nu, (low, high) = objective.frequencies[inner], objective.span
+    sizes = np.maximum(np.abs(objective.values), errors)[inner]
     beyond = np.concatenate([low / _OUTSIDE, high * _OUTSIDE, np.abs(poles.imag), [0, np.inf]])
     outside = (beyond < objective.frequencies[0]) | (beyond > objective.frequencies[-1])
     beyond = np.unique(beyond[outside])

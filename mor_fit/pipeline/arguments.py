@@ -13,12 +13,14 @@ from mor_fit.common.progress import Progress
 from mor_fit.exceptions import OrderError, explaining_breakdown, warn
 from mor_fit.files import read_source
 from mor_fit.lti.timebase import on_axis
+from mor_fit.pipeline.dead_time import estimate_delay, samples_for_delay
 from mor_fit.pipeline.methods import check_method
 from mor_fit.pipeline.noise import noise_of
 from mor_fit.pipeline.problem import Problem, poles_on_axis, split_source
 from mor_fit.pipeline.weights import check_weights
 from mor_fit.sources.arguments import check_band, check_omega, numeric_array
 from mor_fit.sources.conversion import as_source
+from mor_fit.sources.delayed import delay_band, without_delay
 from mor_fit.sources.response import check_explorable, samples_at, survey
 from mor_fit.sources.samples import Samples
 from mor_fit.sources.source import Source
@@ -32,6 +34,7 @@ _VANISHED = 1e-10  # of an entry's size in the band: a DC gain under this is zer
 def pose(
     source: Any,
     bar: Progress,
+    highest: int | None,
     *,
     tol: Any,
     method: Any,
@@ -42,13 +45,17 @@ def pose(
     loop: Any,
     match_dc: Any,
     feedthrough: Any,
+    delay: Any,
     omega: Any,
     band: Any,
     dt: Any,
     executor: Any,
     rng: Any,
 ) -> Problem:
-    """The problem that the keywords of `reduce` describe. It has no order yet."""
+    """The problem that the keywords of `reduce` describe. It has no order yet.
+
+    `highest` is the highest order that will be asked for, on which an estimated delay depends.
+    """
     if norm is not None and not (isinstance(norm, str) and norm in _NORMS):
         raise ValueError(f"norm={norm!r} is unknown. Use 'hinf', 'h2' or 'rms'.")
     tol = None if tol is None else _check_tolerance(tol)
@@ -61,8 +68,18 @@ def pose(
     source = as_source(source, dt=dt, executor=executor, progress=bar).for_reduction()
     edges = (0.0, source.timebase.top) if band is None else check_band(band, source.timebase)
     omega = None if omega is None else check_omega(omega, source.timebase)
+    given_delay, delay = delay, _check_delay(delay)
+    has_delay = isinstance(delay, str) or delay.any()
+    if has_delay and band is None and omega is None and not (source.samples or source.is_black_box):
+        band = edges = delay_band(source)
     if omega is None and source.samples is None:
         _check_band_can_be_matched(source, edges)
+    if isinstance(delay, str):
+        shown = _fixed_samples(source, omega, edges) or samples_for_delay(source, edges)
+        delay = estimate_delay(shown, source.timebase, highest, stable, bar)
+    if delay.any():
+        delay = _for_each_entry(delay, source.shape, "delay")
+        source = as_source(without_delay(source, delay), executor=executor, progress=bar)
     parts = split_source(source, _sampled_band(edges, omega), force_stable=stable is True)
     samples = _fixed_samples(parts.rest, omega, edges)
 
@@ -80,6 +97,7 @@ def pose(
         refine=refine,
         stable=stable,
         tol=tol,
+        delay=delay if delay.any() else None,
     )
     problem = _with_noise(problem)
     problem = _with_dc_gain(_with_feedthrough(problem, feedthrough), match_dc)
@@ -98,6 +116,8 @@ def pose(
         "band": None if band is None else list(edges),
         "rng": int(rng) if isinstance(rng, int | np.integer) else _describe(rng),
     }
+    if given_delay is not None:
+        record["delay"] = np.asarray(given_delay).tolist()
     return replace(problem, record=record)
 
 
@@ -256,11 +276,28 @@ def _check_feedthrough(feedthrough: Any, shape: tuple[int, int]) -> RealArray | 
     array = numeric_array(feedthrough, "feedthrough")
     if np.iscomplexobj(array) or not np.isfinite(array).all():
         raise ValueError("feedthrough must be real and finite: it is the model's D matrix.")
+    return _for_each_entry(array, shape, "feedthrough")
+
+
+def _check_delay(delay: Any) -> RealArray | str:
+    """ "auto", or seconds."""
+    cure = "Use 'auto', or give the dead time in seconds: a number, or one for each entry."
+    if isinstance(delay, str) and delay == "auto":
+        return delay
+    if isinstance(delay, str | bool | np.bool_):
+        raise ValueError(f"delay={delay!r} is unknown. {cure}")
+    array = numeric_array(0 if delay is None else delay, "delay")
+    if np.iscomplexobj(array) or not np.all((array >= 0) & np.isfinite(array)):
+        raise ValueError(f"delay must be real, finite and not negative. {cure}")
+    return array.astype(float)
+
+
+def _for_each_entry(array: RealArray, shape: tuple[int, int], argument: str) -> RealArray:
     if array.ndim == 1 and min(shape) == 1 and array.size == max(shape):
         array = array.reshape(shape)
     if array.shape not in ((), shape):
         raise ValueError(
-            f"feedthrough has shape {array.shape}, but the source has {shape[0]} outputs and "
+            f"{argument} has shape {array.shape}, but the source has {shape[0]} outputs and "
             f"{shape[1]} inputs. Give a matrix of shape {shape}, or one number for every entry."
         )
     return np.broadcast_to(array, shape).astype(float)

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from mor_fit.lti.delay import with_close_delay
 from mor_fit.lti.feedback import close_loop
 from mor_fit.lti.split import is_stable
 from mor_fit.lti.state_space import Realization
@@ -60,6 +61,8 @@ def _destabilises(system: Realization, problem: Problem) -> bool:
         return closed is not None and is_stable(closed.A, discrete=problem.timebase.discrete)
 
     model = problem.parts.with_kept(problem.timebase.from_continuous(system))
+    if problem.delay is not None:
+        return not closes_stably(with_close_delay(model, problem.delay, problem.timebase))
     return not closes_stably(model) and (dense is None or closes_stably(dense))
 
 
@@ -69,8 +72,9 @@ def _closed_loop_error(system: Realization, candidate: Candidate) -> float:
     assert problem.weights.loop is not None
     omega = problem.timebase.unwarp(objective.frequencies)
     with np.errstate(all="ignore"):
-        G, K = objective.values + problem.parts.kept_response(omega), problem.weights.loop(omega)
+        G, K = problem.whole_response(omega, objective.values), problem.weights.loop(omega)
         rows = np.flatnonzero(np.isfinite(G + K.mT).all(axis=(1, 2)))
         objective, G, K = objective[rows], G[rows], K[rows]
-        pairs = zip(closed_loops(G, K), closed_loops(G + objective.misfit(system), K), strict=True)
+        model = problem.whole_response(omega[rows], objective.values + objective.misfit(system))
+        pairs = zip(closed_loops(G, K), closed_loops(model, K), strict=True)
         return float(np.prod([objective.norm(full - reduced) for full, reduced in pairs]))

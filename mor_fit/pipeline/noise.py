@@ -13,6 +13,7 @@ import scipy.ndimage
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.exceptions import muted
+from mor_fit.optimize.objective import ROUNDING
 from mor_fit.pipeline.weights import Weights, with_zero_channels_filled
 from mor_fit.rational import set_valued_aaa
 from mor_fit.sources.samples import Samples
@@ -49,7 +50,6 @@ _CROSSTALK = 0.1  # of the main paths: a weaker entry is not modelled more finel
 _SCALING_SWEEPS = 12  # each halves the imbalance in decades
 _OUTLIER = 3.5  # deviations: normal noise goes further once in 200,000 samples
 _CLEAR = 10  # times the noise: a smaller sample has no size to speak of
-_DELAY_TURNS = 10  # of the phase: more than poles alone are likely to give
 
 
 @dataclass(frozen=True)
@@ -124,16 +124,6 @@ def noise_of(samples: Samples, points: ComplexArray) -> Noise | None:
     return Noise(omega, sizes, level, scale, outliers)
 
 
-def looks_delayed(values: ComplexArray) -> bool:
-    """Whether the phase turns many times while the magnitude hardly ripples, as noise's would."""
-    channel = values.reshape(len(values), -1)
-    channel = channel[:, np.abs(channel).sum(axis=0).argmax()]
-    channel = channel[channel != 0]
-    steps = np.log(channel[1:] / channel[:-1])
-    turning = np.abs(steps.imag).sum()
-    return bool(turning > 2 * np.pi * _DELAY_TURNS and turning > 4 * np.abs(steps.real).sum())
-
-
 def _main_paths(sizes: RealArray) -> RealArray:
     """The sizes that the entries would have if each output felt each input in full.
 
@@ -153,9 +143,11 @@ def _are_exact(omega: RealArray, points: ComplexArray, values: ComplexArray) -> 
     entries = values.reshape(len(values), -1)
     peaks = np.abs(entries).max(axis=0)
     largest = np.argsort(-peaks)[:_PROBED_ENTRIES]
-    # An entry this far under the largest is the rounding of a zero.
-    entries = entries[:, largest[peaks[largest] > 1e-12 * peaks.max()], None]
-    sizes = np.maximum(_running_median(np.abs(entries), 3), np.finfo(float).tiny)
+    # What lies this far under the peak is rounding, be it a whole entry or the end of a roll-off.
+    rounding = ROUNDING * peaks.max()
+    entries = entries[:, largest[peaks[largest] > rounding], None]
+    sizes = _running_median(np.abs(entries), 3)
+    sizes = np.maximum(sizes, ROUNDING / _IMMATERIAL * np.abs(entries).max(axis=0))
     level = _running_median(_misses(omega, entries), _SMOOTHING)
     floor, share = (np.quantile(x, _QUIETEST, axis=0) for x in (level, level / sizes))
     if np.mean(np.maximum(floor / sizes, share) > _IMMATERIAL) < _MATERIAL_SHARE:

@@ -12,6 +12,7 @@ import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.exceptions import OrderError, warn
+from mor_fit.lti.delay import lags
 from mor_fit.lti.schur import in_triangular_order
 from mor_fit.lti.split import UNDAMPED, is_stable
 from mor_fit.lti.state_space import Realization, Resolvent
@@ -68,6 +69,8 @@ class Problem:
         In rad/s.
     has_preference
         Whether the caller said how to measure the error, by `weight`, `loop`, `norm` or `tol`.
+    delay
+        The dead time that was taken out of `source`, if any.
     noise
         That of the samples, or None if they are exact.
     weights, reported_weights
@@ -96,6 +99,7 @@ class Problem:
     stable: bool | None
     tol: float | None
     order: int | None = None
+    delay: RealArray | None = None
     noise: Noise | None = None
     reported_weights: Weights | None = None
     feedthrough: RealArray | None = None
@@ -233,7 +237,15 @@ class Problem:
     def weighting(self, nu: RealArray, values: ComplexArray) -> Weighting:
         omega = self.timebase.unwarp(nu)
         with np.errstate(invalid="ignore"):
-            return self.weights.at(omega, values, values + self.parts.kept_response(omega))
+            weighting = self.weights.at(omega, values, self.whole_response(omega, values))
+        if self.delay is None or values[0].size == 1:
+            return weighting
+        return replace(weighting, lags=lags(omega, self.delay))
+
+    def whole_response(self, omega: RealArray, rest: ComplexArray) -> ComplexArray:
+        """A response of the rest, with the kept poles and the delay put back."""
+        whole = rest + self.parts.kept_response(omega)
+        return whole if self.delay is None else whole * lags(omega, self.delay)
 
     def as_reported(self, objective: Objective) -> Objective:
         """The same samples, under the weights and the norm of the reported error."""

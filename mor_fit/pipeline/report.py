@@ -9,9 +9,9 @@ import numpy as np
 from mor_fit.common.labels import reduced_name
 from mor_fit.comparison import response_dataset
 from mor_fit.exceptions import warn
+from mor_fit.lti.delay import looks_delayed
 from mor_fit.optimize.objective import ROUNDING
 from mor_fit.optimize.unsampled import sparsely_sampled
-from mor_fit.pipeline.noise import looks_delayed
 from mor_fit.pipeline.optimization import Candidate, Stop
 from mor_fit.pipeline.prediction import held_out_error, in_noise_units
 from mor_fit.pipeline.verification import DOUBTFUL, Verified
@@ -29,8 +29,8 @@ def report(verified: Verified, order: int | None) -> Reduction:
     candidate, problem = verified.candidate, verified.candidate.problem
     source, omega, error = problem.source, verified.omega, verified.error
     with np.errstate(invalid="ignore"):
-        kept = problem.parts.kept_response(omega)
-        reference, reduced = verified.objective.values + kept, verified.reduced + kept
+        reference = problem.whole_response(omega, verified.objective.values)
+        reduced = problem.whole_response(omega, verified.reduced)
     shown = np.isfinite(omega) & np.isfinite(reference).all(axis=(1, 2))
     shown[1:] &= omega[1:] > omega[:-1]
     sampled = problem.samples is not None
@@ -63,6 +63,7 @@ def report(verified: Verified, order: int | None) -> Reduction:
         error=float(error.relative),
         hankel_values=np.append([np.inf] * problem.parts.kept_states, candidate.hankel_values),
         evaluations=problem.parts.rest.evaluations,
+        delay=np.zeros(source.shape) if problem.delay is None else problem.delay.copy(),
         options={"order": order} | problem.record,
     )
 
@@ -144,7 +145,7 @@ def _doubts_about_error(verified: Verified) -> Iterator[str]:
         )
     elif problem.reported_weights and candidate.objective.relative(candidate.error) < _MOSTLY_ERROR:
         return  # the error lies in samples that are noise
-    elif error > _MOSTLY_ERROR and looks_delayed(candidate.objective.values):
+    elif error > _MOSTLY_ERROR and _looks_delayed(candidate):
         yield f"The error is {error:.3g}. {_likely_cause(candidate)}"
     elif error > _WORSE_THAN_ZERO:
         yield (
@@ -153,11 +154,17 @@ def _doubts_about_error(verified: Verified) -> Iterator[str]:
         )
 
 
+def _looks_delayed(candidate: Candidate) -> bool:
+    problem, objective = candidate.problem, candidate.objective
+    omega = problem.timebase.unwarp(objective.frequencies)
+    return "delay" not in problem.record and looks_delayed(omega, objective.values)
+
+
 def _likely_cause(candidate: Candidate) -> str:
-    if looks_delayed(candidate.objective.values):
+    if _looks_delayed(candidate):
         return (
             "A long delay is the likely cause: it takes about two states for each turn of the "
-            "phase. Take the delay out and model it apart, or narrow the band."
+            'phase. Give delay="auto" to model it apart, or narrow the band.'
         )
     if candidate.stop is Stop.NOISE:
         return "That is the noise in the samples, which more states would only copy."

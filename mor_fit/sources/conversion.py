@@ -11,10 +11,12 @@ import control
 import numpy as np
 import xarray as xr
 
+from mor_fit.common.arrays import RealArray
 from mor_fit.common.labels import default_labels, valid_labels, valid_name
 from mor_fit.common.progress import Progress
 from mor_fit.sources.arguments import check_dt, common_timebase, same_timebase
 from mor_fit.sources.black_box import CallableSource
+from mor_fit.sources.delayed import DelayedSource
 from mor_fit.sources.descriptor import Descriptor, checked_matrices
 from mor_fit.sources.fixed import FixedSource
 from mor_fit.sources.labelled import RawResponse, from_dataarray, stored_dt
@@ -135,14 +137,26 @@ def _cure(source: Any) -> str:
         return " Linearize it first."
     if isinstance(source, np.ndarray | tuple | list):
         return " Give matrices to mor_fit.Descriptor, and samples to control.frd(values, omega)."
+    if delay_of(source) is not None:
+        return " Give its .pade(), which has its delay in it."
     return " Give its .system." if hasattr(source, "system") else ""
 
 
 def system_of(item: Any) -> Any:
-    """A Reduction's system; anything else as it is."""
+    """A Reduction's system, without its delay; anything else as it is."""
     # Reduction cannot be imported here, because its module imports this one.
     is_reduction = hasattr(item, "hankel_values") and hasattr(item, "system")
     return item.system if is_reduction else item
+
+
+def delay_of(item: Any) -> RealArray | None:
+    """A Reduction's delay, if it has one."""
+    delay = None if system_of(item) is item else item.delay
+    return delay if delay is not None and delay.any() else None
+
+
+def _with_delay_of(item: Any, source: Source) -> Source:
+    return source if (delay := delay_of(item)) is None else DelayedSource(source, delay)
 
 
 def as_leader(
@@ -152,10 +166,10 @@ def as_leader(
 
     A static gain has no timebase, and takes the first that `others` have.
     """
-    item = system_of(item)
-    if dt is None and isinstance(item, control.LTI) and item.dt is None:
+    system = system_of(item)
+    if dt is None and isinstance(system, control.LTI) and system.dt is None:
         dt = next((own for own in map(_own_dt, others) if own is not None), None)
-    return as_source(item, dt=dt, progress=progress, argument=argument)
+    return _with_delay_of(item, as_source(system, dt=dt, progress=progress, argument=argument))
 
 
 def as_counterpart(item: Any, leader: Source, argument: str) -> Source:
@@ -169,7 +183,7 @@ def as_counterpart(item: Any, leader: Source, argument: str) -> Source:
             f"{argument} has dt={own}, but {leader.argument} has dt={wanted}: their timebases "
             f"differ. {cure}."
         )
-    return as_source(system_of(item), dt=wanted, argument=argument)
+    return _with_delay_of(item, as_source(system_of(item), dt=wanted, argument=argument))
 
 
 def check_shape(item: Source, wanted: tuple[int, int], leader: Source) -> None:

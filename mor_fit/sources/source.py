@@ -24,6 +24,7 @@ class Source(ABC):
 
     samples: Samples | None = None  # fixed samples, cleaned
     given_omega: RealArray | None = None  # their frequencies as the caller gave them
+    delay: RealArray | None = None  # (p, m) seconds, if that much dead time is known to be in it
     any_timebase = False  # a model with dt=None, which is taken as continuous
     known_stable = False  # proven stable without computing its poles
     is_black_box = False  # a callable: its shape and its band are known only by evaluating it

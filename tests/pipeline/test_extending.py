@@ -21,7 +21,9 @@ OMEGA = np.geomspace(0.01, 100, 300)
 def reduced_with(source, order, *, options=None, **changes):
     options, bar = with_defaults(options or {}, "reduce"), Progress(False)
     del options["progress"]
-    return Reducer(replace(pose(source, bar, **options), **changes), order, bar).reduce(order)
+    return Reducer(replace(pose(source, bar, order, **options), **changes), order, bar).reduce(
+        order
+    )
 
 
 @dataclass

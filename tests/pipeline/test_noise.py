@@ -4,6 +4,7 @@ import control
 import numpy as np
 import pytest
 
+import benchmarks_slicot
 import mor_fit
 from benchmarks_slicot import measures
 from benchmarks_slicot.evaluation import labelled
@@ -51,6 +52,12 @@ def test_exact_samples_have_no_noise(states, count):
     omega = np.geomspace(0.1, 100, count)
     values = measures.response(random_system(states, damping=(0.005, 0.05)), omega)
     assert "noise" not in mor_fit.reduce(labelled(omega, values), 2).response
+
+
+def test_rounding_at_the_end_of_a_roll_off_is_not_noise():
+    omega = np.geomspace(0.01, 1e4, 400)
+    values = measures.response(benchmarks_slicot.load("heat-cont"), omega)
+    assert "noise" not in mor_fit.reduce(labelled(omega, values), 3).response
 
 
 def test_given_noise_is_used_as_it_is():

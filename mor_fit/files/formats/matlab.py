@@ -30,6 +30,8 @@ from mor_fit.files.variables import (
     check_hdf5_dataset,
     hdf5_members,
 )
+from mor_fit.lti.delay import is_whole_periods
+from mor_fit.lti.timebase import Timebase
 
 _FORMAT = "a MAT-file"
 _FORMAT_73 = "a MAT-file of version 7.3"
@@ -81,6 +83,10 @@ def write_model(path: Path, members: dict[str, Any]) -> None:
         "InputName": np.array(system.input_labels, object),
         "OutputName": np.array(system.output_labels, object),
     }
+    if members["delay"].any():  # MATLAB counts a discrete model's delay in periods
+        periods = members["delay"] / float(system.dt or 1)
+        whole = is_whole_periods(members["delay"], Timebase(system.dt or 0))
+        contents["IODelay"] = np.round(periods) if whole else periods
     with path.open("wb") as file:
         scipy.io.savemat(file, contents, oned_as="column")
 

@@ -12,14 +12,19 @@ import xarray as xr
 from mor_fit.common import limits
 from mor_fit.common.arrays import RealArray
 from mor_fit.common.labels import valid_labels, valid_name
+from mor_fit.exceptions import warn
 from mor_fit.files.errors import FileError, decoding, listed
 from mor_fit.files.keywords import Keywords
 from mor_fit.files.noise import Collected, Kind, leave_out
 from mor_fit.files.variables import HDF5_SIGNATURE, check_hdf5_dataset, chosen_dt, hdf5_members
+from mor_fit.lti.delay import is_whole_periods
+from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.delayed import approximated
 from mor_fit.sources.labelled import RawResponse, frequency_first, from_dataarray
 
-# Of the layout. A file with a higher version is refused.
-FORMAT_VERSION = 1
+# Of the layout. A file with a higher version is refused. Version 2 adds the delay, and a model with
+# none is written as version 1, which earlier releases read.
+FORMAT_VERSION = 2
 
 # The value of the attribute "format" in a saved reduction.
 _FORMAT = "mor-fit reduction"
@@ -51,7 +56,15 @@ def holds_model(path: Path, keywords: Keywords) -> bool:
 def read_model(path: Path, keywords: Keywords, dt: float | bool | None) -> control.StateSpace:
     """The model of a saved reduction."""
     keywords.refuse(["select"], "a saved reduction")
-    system = read_reduction(path)["system"]
+    members = read_reduction(path)
+    system, delay = members["system"], members["delay"]
+    if delay.any():
+        if not is_whole_periods(delay, Timebase(system.dt or 0)):
+            warn(
+                "The saved model has a delay, which is read as a high-order approximation. Use "
+                "mor_fit.load to keep it exact."
+            )
+        system = approximated(system, delay)
     system.dt = system.dt if dt is None else chosen_dt(system.dt, dt)
     return system
 
@@ -68,9 +81,11 @@ def write_reduction(path: Path, members: dict[str, Any]) -> None:
         {name: (dims, getattr(system, name)) for name, dims in _MATRICES.items()}
         | {"hankel_values": ("hankel_index", members["hankel_values"])}
     ).assign_coords(state=np.array(system.state_labels, str))
+    if delayed := members["delay"].any():
+        dataset["delay"] = _MATRICES["D"], members["delay"], {"units": "s"}
     dataset.attrs = {
         "format": _FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": FORMAT_VERSION if delayed else 1,
         "name": valid_name(system.name) or "",
         "timebase": _timebase(system.dt),
         "dt": float(system.dt or 0),
@@ -149,18 +164,29 @@ def _reduction_members(dataset: xr.Dataset) -> dict[str, Any]:
         )
     with decoding("a saved reduction"):
         system = _system(dataset)
-        response = dataset.drop_vars([*_MATRICES, "hankel_values", "state"]).drop_encoding()
+        response = dataset.drop_vars([*_MATRICES, "hankel_values", "state"])
+        response = response.drop_vars("delay", errors="ignore").drop_encoding()
         response = response.assign_coords(output=system.output_labels, input=system.input_labels)
         response.attrs = json.loads(dataset.attrs["response_attrs"])
         if missing := set(_RESPONSE) - set(response):
             raise ValueError(f"it lacks {listed(sorted(missing))}")
         return {
             "system": system,
+            "delay": _delay(dataset),
             "response": response,
             "hankel_values": dataset["hankel_values"].values,
             "options": dict(json.loads(dataset.attrs["options"])),
             **{name: kind(dataset.attrs[name]) for name, kind in _SCALARS.items()},
         }
+
+
+def _delay(dataset: xr.Dataset) -> RealArray:
+    if dataset.attrs["format_version"] == 1 and "delay" not in dataset:
+        return np.zeros((dataset.sizes["output"], dataset.sizes["input"]))
+    delay = dataset["delay"].transpose(*_MATRICES["D"]).values
+    if not (delay.dtype == float and np.all(np.isfinite(delay) & (delay >= 0))):
+        raise ValueError("its delay is negative or not finite")
+    return delay
 
 
 def _system(dataset: xr.Dataset) -> control.StateSpace:

@@ -1,11 +1,11 @@
-"""``python -m benchmarks_slicot``: compare, paper, accuracy, measured and speed."""
+"""``python -m benchmarks_slicot``: the benchmark commands."""
 
 import argparse
 import io
 import sys
 from collections.abc import Sequence
 
-from benchmarks_slicot import compare, measured
+from benchmarks_slicot import compare, delay, measured
 from benchmarks_slicot.accuracy import command as accuracy
 from benchmarks_slicot.paper import command as paper
 from benchmarks_slicot.peers import MissingPeerError
@@ -16,6 +16,7 @@ _COMMANDS = {
     "paper": (paper, "rerun the paper's experiments beside its published figures"),
     "accuracy": (accuracy, "measure accuracy beside balred, pyMOR and scikit-rf"),
     "measured": (measured, "fit half of each measured sweep, beside scikit-rf's auto_fit"),
+    "delay": (delay, "estimate dead times, beside fits that do without them"),
     "speed": (speed, "measure time and memory beside the peers"),
 }
 

@@ -62,7 +62,8 @@ class Reduction:
 
     def __post_init__(self) -> None:
         shape = self.system.noutputs, self.system.ninputs
-        object.__setattr__(self, "delay", np.broadcast_to(self.delay, shape).astype(float))
+        delay = self.delay if np.any(self.delay) else 0
+        object.__setattr__(self, "delay", np.broadcast_to(delay, shape).astype(float))
 
     @property
     def order(self) -> int:
@@ -101,7 +102,7 @@ class Reduction:
         """Draw the source, the model and the error. Takes the options of `mor_fit.bode_plot`."""
         from mor_fit.plots import bode_plot
 
-        return bode_plot(self.response, **options)
+        return bode_plot(self.response.assign(delay=(("output", "input"), self.delay)), **options)
 
     def hankel_plot(self, **options: Any) -> control.ControlPlot:
         """Draw `hankel_values`, with the model's order marked, on the axes `ax` if given."""

@@ -13,13 +13,12 @@ import scipy.sparse.csgraph
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.lti import grids
+from mor_fit.lti.minimal import block_diagonal
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase
 
 _SAME = 1e-9  # relative difference under which two delays, or a delay and whole periods, are equal
-_UNREACHED = (
-    1e-7  # of an input's largest entry in B: a mode with less is reached only by a fit's error
-)
+_UNREACHED = 1e-7  # of an input's largest entry in B: a mode with less has it from a fit's error
 _FADED = 1e-3  # of the peak gain: under this, a model's phase is of no use
 _SPARE_ORDER, _HIGHEST_ORDER = 6, 60  # of an approximant: the last follows 17 turns
 _TURNS = 10  # of the phase: more than poles alone are likely to give
@@ -98,7 +97,7 @@ def with_delay(
     if np.allclose(outputs[:, None] + inputs, delay, rtol=_SAME, atol=0):
         before, after = lines(inputs, orders.max(axis=0)), lines(outputs, orders.max(axis=1))
         return _series(_series(before, system), after)
-    columns = []
+    columns, system = [], block_diagonal(system)
     for j, unit in enumerate(np.eye(len(inputs))):
         own = _series(_column(system, j), lines(delay[:, j], orders[:, j]))
         columns.append(own._replace(B=own.B * unit, D=own.D * unit))

@@ -61,6 +61,14 @@ def remove_hidden_modes(
     return (reduce(Realization.plus, parts) if dropped.size else schur), dropped
 
 
+def block_diagonal(system: Realization) -> Realization:
+    """The same system with one diagonal block of A for each cluster of nearby poles."""
+    schur = schur_form(system._replace(D=np.zeros_like(system.D)))
+    poles = diagonal_poles(schur.A)
+    parts = _parts(schur, np.arange(len(poles)), _clusters(poles, poles == 0))
+    return reduce(Realization.plus, (part for part, _ in parts), Realization.static(system.D))
+
+
 def _clusters(poles: ComplexArray, at_origin: Array) -> Array:
     """A label for each pole, shared by its conjugate and its close neighbours."""
     upper = np.where(at_origin, 0, poles.real + 1j * np.abs(poles.imag))

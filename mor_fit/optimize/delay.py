@@ -166,4 +166,6 @@ def _fit_polynomials(
         xtol=1e-14,
         max_nfev=_POLYNOMIAL_STEPS,
     )
+    if objective.stable and np.any(np.roots(np.append(1, found.x[split:])).real > 0):
+        return np.inf, delay
     return float(np.linalg.norm(found.fun)), float(found.x[0] / unit)

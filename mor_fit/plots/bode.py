@@ -162,7 +162,11 @@ def _draw_phases(plot: Panels, wrap: bool | float) -> None:
     ranges: dict[tuple[int, int], Range] = {}
     for i, j in np.ndindex(traces.values.shape[1:3]):
         phases = curves.phases(
-            traces.omega, traces.values[:, i, j], sampled=traces.sampled, wrap=wrap
+            traces.omega,
+            traces.values[:, i, j],
+            float(traces.delay[i, j]),
+            sampled=traces.sampled,
+            wrap=wrap,
         )
         plot.draw((2 * i + 1, j), units.phase(phases))
         shown = phases[np.isfinite(phases) & plot.in_view]

@@ -35,15 +35,17 @@ def peak(sizes: RealArray) -> float:
 
 
 def phases(
-    omega: RealArray, traces: ComplexArray, *, sampled: bool, wrap: bool | float
+    omega: RealArray, traces: ComplexArray, delay: float, *, sampled: bool, wrap: bool | float
 ) -> RealArray:
     """The phases of (reference, *models), each (N,), in radians.
 
     `wrap` is python-control's `wrap_phase`, with a number in radians.
     """
-    angles = np.array([_angle(trace) for trace in traces])
     if wrap is True:
-        return _wrapped(angles)
+        return _wrapped(np.array([_angle(trace) for trace in traces]))
+    if delay:
+        traces = traces * np.exp(1j * omega * delay)
+    angles = np.array([_angle(trace) for trace in traces])
     k = _guide(traces, angles) if sampled else 0
     guide = _unwrapped(angles[k], np.abs(traces[k]))
     lines = guide + _wrapped(angles - guide)
@@ -51,6 +53,7 @@ def phases(
         lines[model] = _phase_on_branch(
             guide, traces[model], _follows(omega, traces[model], traces[k])
         )
+    lines -= omega * delay
     if wrap is not False:
         lines += 2 * np.pi * np.maximum(0, np.ceil((wrap - lines) / (2 * np.pi)))
     return lines

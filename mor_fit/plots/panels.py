@@ -42,6 +42,7 @@ class Traces:
     inputs: list[str]
     sampled: bool
     noise: RealArray | None  # the deviation of each entry of the reference, (p, m, N)
+    delay: RealArray  # known to be in the traces, (p, m). It tells turns that the points skip.
 
     @classmethod
     def of(cls, response: xr.Dataset, outputs: Any, inputs: Any) -> "Traces":
@@ -62,6 +63,7 @@ class Traces:
         points = curves.drawable(omega)
         chosen = np.ix_(np.array(rows), np.array(columns), points)
         noise = response.data_vars.get("noise")
+        delay = np.broadcast_to(response.get("delay", 0.0), reference.shape[:2])
         return cls(
             omega[points],
             np.stack([values[chosen] for values in (reference.values, *reduced.values)]),
@@ -70,6 +72,7 @@ class Traces:
             [names["input"][k] for k in columns],
             bool(response.attrs.get("sampled", False)),
             None if noise is None else _with_dimensions(noise, _DIMENSIONS).values[chosen],
+            delay[np.ix_(rows, columns)],
         )
 
     @property

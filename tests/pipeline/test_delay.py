@@ -123,6 +123,13 @@ def test_an_unstable_plant():
     assert (result.delay.item(), *result.system.poles()) == pytest.approx((0.2, 1))
 
 
+def test_an_unstable_plant_in_noise():
+    function = delayed(1 / (s - 1) / (s / 10 + 1), 0.2)
+    with pytest.warns(mor_fit.FitWarning, match="The model is unstable"):
+        result = mor_fit.reduce(samples_of(function, 10 * OMEGA, 0.01), delay="auto")
+    assert (result.delay.item(), result.system.poles().real.max()) == pytest.approx((0.2, 1), 0.01)
+
+
 def test_a_delay_alone_needs_no_state():
     result = mor_fit.reduce(lambda point: 2 * np.exp(-3 * point), delay="auto", band=(0, 50))
     assert (result.order, result.delay.item(), result.system.D.item()) == pytest.approx((0, 3, 2))
@@ -195,6 +202,21 @@ def test_a_fraction_of_a_period_is_approximated():
     np.testing.assert_allclose(
         measures.response(result.pade(), omega), response_of(result, omega), 2e-3
     )
+
+
+@pytest.mark.parametrize("order", [3, 4, 6])
+def test_pade_is_within_a_degree_as_far_as_it_says(lag, order):
+    omega = np.array([(3 + 1.5 * (order - 3)) / lag.delay.item()])
+    ratio = measures.response(lag.pade(order), omega) / response_of(lag, omega)
+    assert abs(np.angle(ratio.item(), deg=True)) < 1
+
+
+def test_the_plotted_phase_has_the_turns_that_the_samples_skip(column):
+    from matplotlib.figure import Figure
+
+    plot = column.bode_plot(ax=Figure().subplots(5, 2), deg=False)
+    expected = -DELAYS[1, 0] * BAND[1] - np.arctan(LAGS[1, 0] * BAND[1])
+    assert [line.get_ydata()[-1] for line in plot.lines[3, 0]] == pytest.approx([expected] * 2)
 
 
 def test_compare_honours_it(column, lag):

@@ -157,7 +157,10 @@ def _doubts_about_error(verified: Verified) -> Iterator[str]:
 def _looks_delayed(candidate: Candidate) -> bool:
     problem, objective = candidate.problem, candidate.objective
     omega = problem.timebase.unwarp(objective.frequencies)
-    return "delay" not in problem.record and looks_delayed(omega, objective.values)
+    # Only a delay in the strongest entry can account for most of the error.
+    i, j = np.unravel_index(np.abs(objective.values).sum(axis=0).argmax(), objective.shape)
+    strongest = objective.values[:, i, j, None, None]
+    return "delay" not in problem.record and looks_delayed(omega, strongest)
 
 
 def _likely_cause(candidate: Candidate) -> str:

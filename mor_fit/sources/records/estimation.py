@@ -1,0 +1,131 @@
+"""From a `Record` to samples of its frequency response, with their noise."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.fft
+
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.threads import one_blas_thread
+from mor_fit.exceptions import warn
+from mor_fit.sources.labelled import RawResponse
+from mor_fit.sources.records import excitation
+from mor_fit.sources.records.bands import WITH_TRANSIENT, Bands, Spectrum, estimate_bands
+from mor_fit.sources.records.closed_loop import plant_in_loop
+from mor_fit.sources.records.excitation import ExcitationError
+from mor_fit.sources.records.local_fit import Estimate
+from mor_fit.sources.records.periodic import periodic_response
+from mor_fit.sources.records.record import Record
+
+# Where an input has under this share of its greatest power, it may be only its sensor's noise. It
+# then counts as excited only if an output follows it: with a squared gain of so many variances.
+_WEAK, _CLEAR = 1e-2, 9
+_ABSENT = 1e-12  # of its greatest power: an input is then the rounding of its own leakage
+# The typical factor by which the other inputs may raise a variance, before a warning and an error.
+_OVERLAPPING, _INSEPARABLE = 1e3, 1e6
+_NO_WEIGHT = 1e3  # times an entry's peak: the noise where only other inputs were excited
+
+
+def estimate_response(record: Record, argument: str) -> RawResponse:
+    """The record's response at the frequencies that it excites."""
+    try:
+        with one_blas_thread():
+            angles, gains, variances = _response(record)
+    except ExcitationError as error:
+        raise ExcitationError(f"{argument} gives no frequency response: {error}") from None
+    dt = 0 if record.continuous else record.dt
+    noise = np.sqrt(variances).mT
+    return RawResponse(
+        angles / record.dt, gains.mT, record.inputs, record.outputs, dt, record.name, noise
+    )
+
+
+def _response(record: Record) -> tuple[RealArray, ComplexArray, RealArray]:
+    """The angles, and the gains and their variances, (N, m, p)."""
+    m, p = len(record.inputs), len(record.outputs)
+    closed_loop = record.reference is not None
+    groups, names = [record.u, record.y], record.inputs
+    if record.reference is not None:
+        groups, names = [record.reference, *groups], _reference_names(len(record.reference[0]), m)
+    experiments, scales = _normalised([np.concatenate(each).T for each in zip(*groups, strict=True)])
+    excitation.check_inputs([signals[:, -m - p : -p] for signals in experiments], record.inputs)
+    drivers = [signals[:, : len(names)] for signals in experiments]
+    if closed_loop:
+        excitation.check_inputs(drivers, names)
+
+    if period := record.period or excitation.find_period(drivers):
+        found = periodic_response(experiments, len(names), period, closed_loop=closed_loop)
+    else:
+        spectra = [_spectrum(signals, len(names)) for signals in experiments]
+        found = estimate_bands(spectra, WITH_TRANSIENT, periodic=False, closed_loop=closed_loop)
+    angles, estimate = found[0], found[1]
+    excited = np.ones((len(angles), len(names)), bool)
+    if isinstance(found, Bands):
+        excited = _excited(found, names)
+
+    if closed_loop:
+        rows = excited.sum(axis=1) >= m
+        _check_enough(rows)
+        angles, estimate = angles[rows], Estimate(*(array[rows] for array in estimate))
+        gains, variances, rows = plant_in_loop(estimate, m)
+    else:
+        gains, variances = _without_weight(estimate, excited)
+        rows = excited.any(axis=1)
+    _check_enough(rows)
+    units = scales[-p:] / scales[-m - p : -p, None]
+    return angles[rows], gains[rows] * units, variances[rows] * units**2
+
+
+def _reference_names(count: int, inputs: int) -> list[str]:
+    if count < inputs:
+        raise ExcitationError(
+            f"its reference has {count} channels, too few to tell {inputs} inputs apart. Give an "
+            "independent external signal for each input."
+        )
+    return ["reference"] if count == 1 else [f"reference[{k}]" for k in range(count)]
+
+
+def _normalised(experiments: Sequence[RealArray]) -> tuple[list[RealArray], RealArray]:
+    """The signals without offsets and with deviations of up to 1, and what they were divided by."""
+    # Taking off the first sample first leaves a constant signal exactly zero.
+    experiments = [signals - signals[0] for signals in experiments]
+    scales = np.max([signals.std(axis=0) for signals in experiments], axis=0)
+    scales = np.where(scales > 0, scales, 1)
+    return [(signals - signals.mean(axis=0)) / scales for signals in experiments], scales
+
+
+def _spectrum(signals: RealArray, inputs: int) -> Spectrum:
+    """The DFT without the line at 0, which holds the offsets, or the real one at Nyquist's."""
+    u, y = excitation.with_rest_before(signals[:, :inputs], signals[:, inputs:])
+    lines = np.arange(1, (len(u) + 1) // 2)
+    U, Y = (scipy.fft.rfft(each, axis=0, norm="ortho")[lines] for each in (u, y))
+    return Spectrum(2 * np.pi * lines / len(u), U, Y)
+
+
+def _excited(bands: Bands, names: Sequence[str]) -> Array:
+    """Which inputs each band has, (N, m). Inputs that the bands cannot tell apart are refused."""
+    power, clarity, overlap = bands.findings[:3]
+    shares = power / np.maximum(power.max(axis=0), np.finfo(float).tiny)
+    strong = shares > _WEAK
+    typical = [np.median(overlap[rows, k]) if rows.any() else 1 for k, rows in enumerate(strong.T)]
+    together = [name for name, own in zip(names, typical, strict=True) if own > _OVERLAPPING]
+    if max(typical) > _INSEPARABLE:
+        raise ExcitationError(excitation.not_told_apart(together))
+    if together:
+        warn(f"The response is very noisy: {excitation.not_told_apart(together)}")
+    return strong | ((clarity > _CLEAR) & (shares > _ABSENT))
+
+
+def _without_weight(estimate: Estimate, excited: Array) -> tuple[ComplexArray, RealArray]:
+    """The gains and their variances, with zeros of no weight where an input was not excited."""
+    gains = np.where(excited[..., None], estimate.gains, 0)
+    unknown = (_NO_WEIGHT * np.abs(gains).max(axis=0)) ** 2
+    return gains, np.where(excited[..., None], estimate.variances, unknown)
+
+
+def _check_enough(rows: Array) -> None:
+    if not rows.any():
+        raise ExcitationError(
+            "at no frequency is the excitation clear of the noise. Excite the plant more strongly, "
+            "or for longer."
+        )

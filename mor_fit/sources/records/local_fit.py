@@ -1,0 +1,277 @@
+"""The local rational method: a response from a window of neighbouring DFT lines.
+
+The DFTs of a finite record obey Y = G U + T + noise exactly. The transient T holds the initial
+state and the leakage, and has the poles of G. So within a window
+
+    Y = (N(x) U + M(x)) / D(x) + noise,
+
+with polynomials of low degree in x, the distance from the window's centre. Each experiment has its
+own M. With D = 1 this is the local polynomial method (Pintelon and Schoukens, System
+Identification, 2012), and else that of McKelvey and Guérin (2012). Each window takes the degrees
+that Akaike's criterion prefers.
+
+Windows overlap, but the errors of neighbouring samples should be independent. So the fit only
+supplies the transient and the shape of G, and the level comes from the lines of the window's core,
+which belong to no other core.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+
+ROUNDING = 1e-14  # of a line in the DFT of a signal whose deviation is 1
+LEAST_FREEDOM = 3  # lines that a fit must leave over, to show the noise
+_RIDGE = 1e-12  # on columns of norm 1: what the inputs leave open gets a huge variance, not NaN
+_NEAREST_POLE = 1e-9  # the least |D| at a line, relative to its RMS, so that it can divide
+_REWEIGHTINGS = 2  # passes that find D; the first weights the noise by D itself
+# A core with under this share of an average line's input power leans on the window's fit instead.
+_WEAK_CORE = 0.05
+
+
+class Degrees(NamedTuple):
+    """Those of N and M, and of D. Without `transient`, M is zero."""
+
+    numerator: int
+    poles: int
+    transient: bool = True
+
+
+class Windows(NamedTuple):
+    """B windows of W lines from each of E experiments.
+
+    `x`, `used` and `core` are (B, E, W). `U` and `Y` have their channels as a fourth axis, and are
+    zero where a line is not `used`.
+    """
+
+    x: ComplexArray
+    used: Array
+    core: Array
+    U: ComplexArray
+    Y: ComplexArray
+
+    @classmethod
+    def at(cls, offsets: RealArray, used: Array, core: Array, U: Array, Y: Array) -> "Windows":
+        """The windows whose lines lie at these angles from their centres."""
+        # In this variable a rational function of z stays one of the same degree.
+        x = np.expm1(-1j * offsets) * used
+        x /= np.abs(x).max(axis=(1, 2), keepdims=True)
+        return cls(x, used, core & used, U * used[..., None], Y * used[..., None])
+
+    def take(self, rows: Array) -> "Windows":
+        return Windows(*(array[rows] for array in self))
+
+
+class Estimate(NamedTuple):
+    """A response from m inputs to q outputs at N frequencies, for which Y = U @ gains.
+
+    `gains` is (N, m, q). The errors of its entries (j, i) and (k, l) have the covariance
+    spread[j, k] noise[i, l], where `noise` is the covariance of one line of the outputs.
+    """
+
+    gains: ComplexArray
+    spread: ComplexArray
+    noise: ComplexArray
+
+    @property
+    def variances(self) -> RealArray:
+        """Of each entry of `gains`."""
+        return diagonal(self.spread)[:, :, None] * diagonal(self.noise)[:, None, :]
+
+
+class Findings(NamedTuple):
+    """What else the fits show. The first three are (B, m), and the others (B, q).
+
+    Attributes
+    ----------
+    power
+        Each input's mean power in the core, less what a transient could explain.
+    clarity
+        The largest ratio, over the outputs, of the fit's squared gain to its variance.
+    overlap
+        The factor by which the other inputs raise the variance of the gains from this one.
+    size, change
+        The energy in the core of G U, and of what is lost by taking G as constant.
+    spike
+        The largest squared residual in the core.
+    """
+
+    power: RealArray
+    clarity: RealArray
+    overlap: RealArray
+    size: RealArray
+    change: RealArray
+    spike: RealArray
+
+
+def fit_windows(windows: Windows, choices: Sequence[Degrees]) -> tuple[Estimate, Findings]:
+    """The response at the centre of each window. `choices` start with the simplest."""
+    count, outputs = len(windows.x), windows.Y.shape[-1]
+    lines = windows.used.sum(axis=(1, 2))
+    best, chosen = np.full(count, np.inf), np.zeros(count, int)
+    levels = np.ones((count, outputs))
+    denominators = []
+    for index, degrees in enumerate(choices):
+        denominators.append(_denominator(windows, degrees, levels))
+        regression = _Regression(windows, degrees, denominators[-1])
+        squares = regression.residual_squares() + lines[:, None] * ROUNDING**2
+        freedom = lines - regression.unknowns - degrees.poles / outputs
+        # A pole can move to wherever the noise is largest, so it is charged twice.
+        unknowns = outputs * regression.unknowns + 2 * degrees.poles
+        score = np.log(squares).sum(axis=1) + 2 * unknowns / np.maximum(freedom, 1)
+        better = (score < best) & ((freedom >= LEAST_FREEDOM) | (index == 0))
+        best[better], chosen[better], levels[better] = score[better], index, squares[better] ** 0.5
+
+    parts = []
+    for index in np.unique(chosen):
+        own = windows.take(chosen == index)
+        denominator = denominators[index][chosen == index]
+        parts.append(_at_centre(own, _Regression(own, choices[index], denominator), denominator))
+    return joined(parts, np.argsort(np.argsort(chosen, kind="stable")))
+
+
+def joined(parts: Sequence[tuple[Estimate, Findings]], rows: Array) -> tuple[Estimate, Findings]:
+    """These `rows` of the results of several batches of windows, put end to end."""
+    estimates, findings = (
+        [np.concatenate(arrays)[rows] for arrays in zip(*results, strict=True)]
+        for results in zip(*parts, strict=True)
+    )
+    return Estimate(*estimates), Findings(*findings)
+
+
+def diagonal(matrices: ComplexArray) -> RealArray:
+    """The diagonals of a stack of Hermitian matrices."""
+    return np.abs(np.diagonal(matrices, axis1=-2, axis2=-1))
+
+
+def adjoint(matrices: ComplexArray) -> ComplexArray:
+    return matrices.conj().mT
+
+
+class _Regression:
+    """The least-squares problem for N, once D is fixed and M is eliminated."""
+
+    def __init__(self, windows: Windows, degrees: Degrees, denominator: ComplexArray) -> None:
+        self._windows, self.degrees = windows, degrees
+        self.weights = windows.used / _evaluated(denominator, windows.x)
+        basis = _powers(windows.x, degrees.numerator) * self.weights[..., None]
+        self._transients = np.linalg.qr(basis)[0] if degrees.transient else None
+        columns = (windows.U[..., None] * basis[..., None, :]).reshape(*basis.shape[:3], -1)
+        norms = np.sqrt(_energy(_stacked(columns)))
+        self.scales = np.where(norms > 0, norms, 1)
+        self.columns = columns / self.scales[:, None, None]
+        self.unknowns = np.count_nonzero(norms, axis=1)
+        if degrees.transient:
+            self.unknowns += np.minimum(windows.used.sum(axis=2), basis.shape[-1]).sum(axis=1)
+
+    def without_transients(self, columns: ComplexArray) -> ComplexArray:
+        """What no transient explains of (B, E, W, k), with the experiments stacked."""
+        if self._transients is not None:
+            columns = columns - self._transients @ (adjoint(self._transients) @ columns)
+        return _stacked(columns)
+
+    def matrix(self, *targets: ComplexArray) -> ComplexArray:
+        """The columns, with the targets beside them and the ridge under them."""
+        matrix = self.without_transients(np.concatenate([self.columns, *targets], axis=-1))
+        ridge = _RIDGE * np.eye(self.columns.shape[-1], matrix.shape[-1])
+        return np.concatenate([matrix, np.broadcast_to(ridge, (len(matrix), *ridge.shape))], axis=1)
+
+    def unexplained(self, targets: ComplexArray) -> ComplexArray:
+        """A triangular matrix with the same Gram matrix as the targets' residuals."""
+        count = self.columns.shape[-1]
+        return np.linalg.qr(self.matrix(targets), mode="r")[:, count:, count:]
+
+    def residual_squares(self) -> RealArray:
+        return _energy(self.unexplained(self._windows.Y))
+
+
+def _denominator(windows: Windows, degrees: Degrees, levels: RealArray) -> ComplexArray:
+    """The coefficients of the D that minimises |D Y − N U − M| / |D|, for outputs of this noise.
+
+    Fixing a coefficient instead of the norm of D would let the noise bias the poles.
+    """
+    count = len(windows.x)
+    coefficients = np.ones((count, 1), complex)
+    for _ in range(_REWEIGHTINGS if degrees.poles else 0):
+        regression = _Regression(windows, degrees, coefficients)
+        powers = _powers(windows.x, degrees.poles) * regression.weights[..., None]
+        basis, triangle = np.linalg.qr(_stacked(powers))
+        targets = (windows.Y / levels[:, None, None])[..., None] * basis.reshape(
+            *windows.x.shape, 1, -1
+        )
+        rest = regression.unexplained(targets.reshape(*windows.x.shape, -1))
+        directions = np.linalg.svd(rest.reshape(count, -1, degrees.poles + 1), False)[2]
+        coefficients = np.linalg.solve(triangle, directions[:, -1, :, None].conj())[..., 0]
+        coefficients /= np.linalg.norm(coefficients, axis=1, keepdims=True)
+    return coefficients
+
+
+def _at_centre(
+    windows: Windows, regression: _Regression, denominator: ComplexArray
+) -> tuple[Estimate, Findings]:
+    """The fit's response at x = 0, corrected by the residuals in the core."""
+    lines, (inputs, outputs) = windows.used.sum(axis=(1, 2)), (a.shape[-1] for a in windows[3:])
+    Q, R = np.linalg.qr(regression.matrix())
+    Q, inverse = Q[:, : windows.x[0].size], np.linalg.inv(R)
+
+    def residual(columns: ComplexArray) -> ComplexArray:
+        columns = regression.without_transients(columns)
+        return columns - Q @ (adjoint(Q) @ columns)
+
+    coefficients = inverse @ (adjoint(Q) @ regression.without_transients(windows.Y))
+    misses = residual(windows.Y)
+    freedom = lines - regression.unknowns - regression.degrees.poles / outputs
+    noise = misses.mT @ misses.conj() / np.maximum(freedom, 1)[:, None, None]
+
+    constants = slice(None, None, regression.degrees.numerator + 1)
+    at_zero = _evaluated(denominator, np.zeros((len(Q), 1, 1)))
+    factors = 1 / (regression.scales[:, constants, None] * at_zero)
+    fitted, stencil = factors * coefficients[:, constants], factors * inverse[:, constants]
+    fitted_spread = stencil @ adjoint(stencil)
+
+    core = _stacked(windows.core[..., None])
+    U = _stacked(windows.U)
+    floor = _WEAK_CORE * _energy(U) / lines[:, None] + ROUNDING**2
+    information = adjoint(U * core) @ (U * core) + floor[:, None] * np.eye(inputs)
+    corrector = residual(((U * core) @ np.linalg.inv(information)).reshape(windows.U.shape))
+    gains = fitted + adjoint(corrector) @ misses
+    estimate = Estimate(gains, fitted_spread + adjoint(corrector) @ corrector, noise)
+
+    forced = _stacked(regression.columns) @ coefficients
+    variances = Estimate(fitted, fitted_spread, noise).variances
+    return estimate, Findings(
+        power=_energy(regression.without_transients(windows.U) * core) / core.sum(axis=1),
+        clarity=np.max(np.abs(fitted) ** 2 / (variances + ROUNDING**2), axis=2),
+        overlap=_overlap(R, inverse, inputs),
+        size=_energy(forced * core),
+        change=_energy((forced - U @ fitted) * core),
+        spike=np.abs(misses * core).max(axis=1) ** 2,
+    )
+
+
+def _overlap(R: ComplexArray, inverse: ComplexArray, inputs: int) -> RealArray:
+    """The variance of each input's constant term, over what it would be with no other input."""
+    own = np.moveaxis(R.reshape(*R.shape[:2], inputs, -1), 2, 1)
+    # As the last column, the constant term's diagonal entry is what the others leave of it.
+    alone = np.linalg.qr(own[..., ::-1], mode="r")[..., -1, -1]
+    return _energy(inverse[:, :: own.shape[-1]].mT) * np.abs(alone) ** 2
+
+
+def _powers(x: ComplexArray, degree: int) -> ComplexArray:
+    return np.vander(x.ravel(), degree + 1, increasing=True).reshape(*x.shape, -1)
+
+
+def _evaluated(denominator: ComplexArray, x: Array) -> ComplexArray:
+    values = np.einsum("bewk,bk->bew", _powers(x, denominator.shape[1] - 1), denominator)
+    return np.where(np.abs(values) > _NEAREST_POLE, values, _NEAREST_POLE)
+
+
+def _stacked(columns: Array) -> Array:
+    return columns.reshape(len(columns), -1, columns.shape[-1])
+
+
+def _energy(columns: Array) -> RealArray:
+    """The squared norm of each column of (B, rows, k)."""
+    return np.asarray(np.vecdot(columns, columns, axis=1).real)

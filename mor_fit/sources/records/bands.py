@@ -38,7 +38,7 @@ _FEWEST_BANDS = 256  # across the spectrum: a dead time of 100 samples turns 70 
 # line's residual, has this many times the noise's variance. Noise alone gives that once in 10⁷.
 _CHANGE, _BEYOND_CHANCE = 0.05, 16
 _EXACT = 1e-7  # of the response: a smaller residual is not worth a narrower band
-_BATCH_LINES = 2**14  # fitted at once, which keeps the work within some tens of megabytes
+BATCH_LINES = 2**14  # fitted at once, which keeps the work within some tens of megabytes
 
 
 class Spectrum(NamedTuple):
@@ -149,11 +149,11 @@ def _fit_bands(
     sizes = np.minimum(np.maximum(stops - starts, least_window), len(spectra[0].angles))
     parts = []
     for size in np.unique(sizes):
-        allowed = [each for each in choices if size <= _WIDE or each.numerator <= _WIDE_DEGREE]
-        allowed = allowed if size > least_window else list(choices)
-        allowed = [each for each in allowed if each.poles < size]
+        wide = size > max(_WIDE, least_window)
+        highest = _WIDE_DEGREE if wide else max(size // 2 - 1, choices[0].numerator)
+        allowed = [each for each in choices if each.numerator <= highest]
         rows = np.flatnonzero(sizes == size)
-        step = max(1, _BATCH_LINES // (size * len(spectra)))
+        step = max(1, BATCH_LINES // (size * len(spectra)))
         for batch in np.split(rows, np.arange(step, len(rows), step)):
             windows = _windows(spectra, grid, starts[batch], stops[batch], size)
             parts.append(fit_windows(windows, allowed))

@@ -8,7 +8,7 @@ ratio: the joint input-output method.
 import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
-from mor_fit.sources.records.local_fit import Estimate, adjoint, diagonal
+from mor_fit.sources.records.local_fit import Estimate, adjoint, diagonal, noise_of_misses
 
 # The least ratio of the squared response of the inputs to its variance. The mean of a ratio of
 # normal variables is biased by exp(−this), which is under 1%.
@@ -22,11 +22,8 @@ def plant_in_loop(loop: Estimate, inputs: int) -> tuple[ComplexArray, RealArray,
     """
     inverse = np.linalg.pinv(loop.gains[..., :inputs])
     gains = inverse @ loop.gains[..., inputs:]
-    count, _, outputs = gains.shape
-    identity = np.broadcast_to(np.eye(outputs), (count, outputs, outputs))
-    mixing = np.concatenate([-gains, identity], axis=1)
     spread = inverse @ loop.spread @ adjoint(inverse)
-    variances = Estimate(gains, spread, mixing.mT @ loop.noise @ mixing.conj()).variances
+    variances = Estimate(gains, spread, noise_of_misses(gains, loop.noise)).variances
     doubt = np.sum(diagonal(spread) * diagonal(loop.noise)[:, :inputs], axis=1)
 
     # A weight that depends on a sample's own error would bring the bias back. So all but the

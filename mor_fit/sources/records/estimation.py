@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import scipy.fft
+import scipy.ndimage
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.common.threads import one_blas_thread
@@ -19,7 +20,10 @@ from mor_fit.sources.records.record import Record
 
 # Where an input has under this share of its greatest power, it may be only its sensor's noise. It
 # then counts as excited only if an output follows it: with a squared gain of so many variances.
-_WEAK, _CLEAR = 1e-2, 9
+_WEAK, _CLEAR = 1e-2, 4
+# Bands that are clear by chance would all be too large. So that is judged by the median of more
+# bands than share a window, unless one is clear beyond any chance.
+_NEIGHBOURS, _CLEAR_ALONE = 61, 100
 _ABSENT = 1e-12  # of its greatest power: an input is then the rounding of its own leakage
 # The typical factor by which the other inputs may raise a variance, before a warning and an error.
 _OVERLAPPING, _INSEPARABLE = 1e3, 1e6
@@ -113,7 +117,8 @@ def _excited(bands: Bands, names: Sequence[str]) -> Array:
         raise ExcitationError(excitation.not_told_apart(together))
     if together:
         warn(f"The response is very noisy: {excitation.not_told_apart(together)}")
-    return strong | ((clarity > _CLEAR) & (shares > _ABSENT))
+    usual = scipy.ndimage.median_filter(clarity, _NEIGHBOURS, mode="mirror", axes=(0,))
+    return strong | (((usual > _CLEAR) | (clarity > _CLEAR_ALONE)) & (shares > _ABSENT))
 
 
 def _without_weight(estimate: Estimate, excited: Array) -> tuple[ComplexArray, RealArray]:

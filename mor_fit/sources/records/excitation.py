@@ -10,6 +10,7 @@ from mor_fit.common.arrays import RealArray
 # An input is a step or a pulse near the start if, after this share of the record, it stays within
 # this share of its range. Later than that, its effect can be told from that of an initial state.
 _EARLY, _STILL = 0.2, 0.2
+_REST = 0.25  # of the record's length: the rest put before it, which makes the step a later one
 # A shifted input repeats if the difference has this share of the power of two unrelated inputs.
 # That allows for 3% of noise on a measured input.
 _REPEATS = 1e-3
@@ -24,10 +25,10 @@ class ExcitationError(ValueError):
 
 
 def with_rest_before(u: RealArray, *others: RealArray) -> tuple[RealArray, ...]:
-    """The signals, led by as long a rest if `u` only steps or pulses near its start.
+    """The signals, led by a rest if `u` only steps or pulses near its start.
 
     The response to such an input looks like that to an initial state. So the plant is taken to
-    have been at rest, at the levels that the signals have before `u` moves.
+    have been at rest, at the levels that the signals have before `u` moves, which become 0.
     """
     ranges = np.ptp(u, axis=0)
     moving = ranges > _STILL * ranges.max()
@@ -35,9 +36,9 @@ def with_rest_before(u: RealArray, *others: RealArray) -> tuple[RealArray, ...]:
     if not ranges.any() or np.any(late[moving] > _STILL * ranges[moving]):
         return u, *others
     before = np.any(np.abs(u - u[0])[:, moving] > _STILL * ranges[moving] / 2, axis=1).argmax()
+    rest = [(int(_REST * len(u)), 0), (0, 0)]
     return tuple(
-        np.concatenate([np.broadcast_to(signal[:before].mean(axis=0), signal.shape), signal])
-        for signal in (u, *others)
+        np.pad(signal - signal[:before].mean(axis=0), rest) for signal in (u, *others)
     )
 
 

@@ -16,15 +16,16 @@ which belong to no other core.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 
-ROUNDING = 1e-14  # of a line in the DFT of a signal whose deviation is 1
+_ROUNDING = 1e-14  # of a line in the DFT of a signal whose deviation is 1
 LEAST_FREEDOM = 3  # lines that a fit must leave over, to show the noise
-_RIDGE = 1e-12  # on columns of norm 1: what the inputs leave open gets a huge variance, not NaN
+_RIDGE = 1e-14  # on columns of norm 1: what the inputs leave open gets a huge variance, not NaN
 _NEAREST_POLE = 1e-9  # the least |D| at a line, relative to its RMS, so that it can divide
 _REWEIGHTINGS = 2  # passes that find D; the first weights the noise by D itself
 # A core with under this share of an average line's input power leans on the window's fit instead.
@@ -107,7 +108,7 @@ class Findings(NamedTuple):
 
 
 def fit_windows(windows: Windows, choices: Sequence[Degrees]) -> tuple[Estimate, Findings]:
-    """The response at the centre of each window. `choices` start with the simplest."""
+    """The response at the centre of each window. `choices` go from simple to flexible."""
     count, outputs = len(windows.x), windows.Y.shape[-1]
     lines = windows.used.sum(axis=(1, 2))
     best, chosen = np.full(count, np.inf), np.zeros(count, int)
@@ -116,7 +117,7 @@ def fit_windows(windows: Windows, choices: Sequence[Degrees]) -> tuple[Estimate,
     for index, degrees in enumerate(choices):
         denominators.append(_denominator(windows, degrees, levels))
         regression = _Regression(windows, degrees, denominators[-1])
-        squares = regression.residual_squares() + lines[:, None] * ROUNDING**2
+        squares = regression.residual_squares() + lines[:, None] * _ROUNDING**2
         freedom = lines - regression.unknowns - degrees.poles / outputs
         # A pole can move to wherever the noise is largest, so it is charged twice.
         unknowns = outputs * regression.unknowns + 2 * degrees.poles
@@ -124,11 +125,12 @@ def fit_windows(windows: Windows, choices: Sequence[Degrees]) -> tuple[Estimate,
         better = (score < best) & ((freedom >= LEAST_FREEDOM) | (index == 0))
         best[better], chosen[better], levels[better] = score[better], index, squares[better] ** 0.5
 
-    parts = []
+    parts, power = [], _power(windows, choices[-1])
     for index in np.unique(chosen):
         own = windows.take(chosen == index)
         denominator = denominators[index][chosen == index]
-        parts.append(_at_centre(own, _Regression(own, choices[index], denominator), denominator))
+        regression = _Regression(own, choices[index], denominator)
+        parts.append(_at_centre(own, regression, denominator, power[chosen == index]))
     return joined(parts, np.argsort(np.argsort(chosen, kind="stable")))
 
 
@@ -139,6 +141,14 @@ def joined(parts: Sequence[tuple[Estimate, Findings]], rows: Array) -> tuple[Est
         for results in zip(*parts, strict=True)
     )
     return Estimate(*estimates), Findings(*findings)
+
+
+def noise_of_misses(gains: ComplexArray, noise: ComplexArray) -> ComplexArray:
+    """The covariance of Y − U @ gains, from that of the noise in the inputs and then the outputs."""
+    count, _, outputs = gains.shape
+    identity = np.broadcast_to(np.eye(outputs), (count, outputs, outputs))
+    mixing = np.concatenate([-gains, identity], axis=1)
+    return mixing.mT @ noise @ mixing.conj()
 
 
 def diagonal(matrices: ComplexArray) -> RealArray:
@@ -172,58 +182,70 @@ class _Regression:
             columns = columns - self._transients @ (adjoint(self._transients) @ columns)
         return _stacked(columns)
 
-    def matrix(self, *targets: ComplexArray) -> ComplexArray:
+    def _matrix(self, *targets: ComplexArray) -> ComplexArray:
         """The columns, with the targets beside them and the ridge under them."""
         matrix = self.without_transients(np.concatenate([self.columns, *targets], axis=-1))
         ridge = _RIDGE * np.eye(self.columns.shape[-1], matrix.shape[-1])
         return np.concatenate([matrix, np.broadcast_to(ridge, (len(matrix), *ridge.shape))], axis=1)
 
-    def unexplained(self, targets: ComplexArray) -> ComplexArray:
-        """A triangular matrix with the same Gram matrix as the targets' residuals."""
-        count = self.columns.shape[-1]
-        return np.linalg.qr(self.matrix(targets), mode="r")[:, count:, count:]
+    @cached_property
+    def factors(self) -> tuple[ComplexArray, ComplexArray]:
+        """Q and R of the columns, with the ridge under them. Q has only the lines' rows."""
+        Q, R = np.linalg.qr(self._matrix())
+        return Q[:, : self._windows.x[0].size], R
+
+    def residual(self, targets: ComplexArray) -> ComplexArray:
+        """What the fit leaves of (B, E, W, k), with the experiments stacked."""
+        Q, targets = self.factors[0], self.without_transients(targets)
+        return targets - Q @ (adjoint(Q) @ targets)
 
     def residual_squares(self) -> RealArray:
-        return _energy(self.unexplained(self._windows.Y))
+        """The energy of each output's residual. This is faster than forming Q."""
+        count = self.columns.shape[-1]
+        return _energy(np.linalg.qr(self._matrix(self._windows.Y), mode="r")[:, count:, count:])
+
+    def freedoms(self) -> RealArray:
+        """The share of each line's noise that stays in the residual: 1 less its leverage."""
+        leverages = _energy(self.factors[0].mT)
+        if self._transients is not None:
+            leverages += _energy(_stacked(self._transients).mT)
+        return np.maximum(1 - leverages, _ROUNDING)
 
 
 def _denominator(windows: Windows, degrees: Degrees, levels: RealArray) -> ComplexArray:
-    """The coefficients of the D that minimises |D Y − N U − M| / |D|, for outputs of this noise.
+    """The coefficients of the D that minimises |D Y − N U − M|, for outputs of this noise.
 
-    Fixing a coefficient instead of the norm of D would let the noise bias the poles.
+    D is scaled so that the noise adds the same to that residual whatever the poles are. Fixing one
+    of its coefficients instead would let the noise bias them.
     """
     count = len(windows.x)
     coefficients = np.ones((count, 1), complex)
     for _ in range(_REWEIGHTINGS if degrees.poles else 0):
         regression = _Regression(windows, degrees, coefficients)
         powers = _powers(windows.x, degrees.poles) * regression.weights[..., None]
-        basis, triangle = np.linalg.qr(_stacked(powers))
-        targets = (windows.Y / levels[:, None, None])[..., None] * basis.reshape(
-            *windows.x.shape, 1, -1
-        )
-        rest = regression.unexplained(targets.reshape(*windows.x.shape, -1))
-        directions = np.linalg.svd(rest.reshape(count, -1, degrees.poles + 1), False)[2]
-        coefficients = np.linalg.solve(triangle, directions[:, -1, :, None].conj())[..., 0]
+        noise = _stacked(powers) * np.sqrt(regression.freedoms())[..., None]
+        scaling = np.linalg.inv(np.linalg.qr(noise, mode="r"))
+        basis = powers @ scaling[:, None]
+        targets = (windows.Y / levels[:, None, None])[..., None] * basis[..., None, :]
+        rest = regression.residual(targets.reshape(*windows.x.shape, -1))
+        triangle = np.linalg.qr(rest.reshape(count, -1, degrees.poles + 1), mode="r")
+        coefficients = (scaling @ np.linalg.svd(triangle)[2][:, -1, :, None].conj())[..., 0]
         coefficients /= np.linalg.norm(coefficients, axis=1, keepdims=True)
     return coefficients
 
 
 def _at_centre(
-    windows: Windows, regression: _Regression, denominator: ComplexArray
+    windows: Windows, regression: _Regression, denominator: ComplexArray, power: RealArray
 ) -> tuple[Estimate, Findings]:
     """The fit's response at x = 0, corrected by the residuals in the core."""
     lines, (inputs, outputs) = windows.used.sum(axis=(1, 2)), (a.shape[-1] for a in windows[3:])
-    Q, R = np.linalg.qr(regression.matrix())
-    Q, inverse = Q[:, : windows.x[0].size], np.linalg.inv(R)
-
-    def residual(columns: ComplexArray) -> ComplexArray:
-        columns = regression.without_transients(columns)
-        return columns - Q @ (adjoint(Q) @ columns)
-
+    Q, R = regression.factors
+    inverse = np.linalg.inv(R)
     coefficients = inverse @ (adjoint(Q) @ regression.without_transients(windows.Y))
-    misses = residual(windows.Y)
+    misses = regression.residual(windows.Y)
     freedom = lines - regression.unknowns - regression.degrees.poles / outputs
     noise = misses.mT @ misses.conj() / np.maximum(freedom, 1)[:, None, None]
+    noise += _ROUNDING**2 * np.eye(outputs)
 
     constants = slice(None, None, regression.degrees.numerator + 1)
     at_zero = _evaluated(denominator, np.zeros((len(Q), 1, 1)))
@@ -233,22 +255,30 @@ def _at_centre(
 
     core = _stacked(windows.core[..., None])
     U = _stacked(windows.U)
-    floor = _WEAK_CORE * _energy(U) / lines[:, None] + ROUNDING**2
+    floor = _WEAK_CORE * _energy(U) / lines[:, None] + _ROUNDING**2
     information = adjoint(U * core) @ (U * core) + floor[:, None] * np.eye(inputs)
-    corrector = residual(((U * core) @ np.linalg.inv(information)).reshape(windows.U.shape))
+    corrector = (U * core) @ np.linalg.inv(information)
+    corrector = regression.residual(corrector.reshape(windows.U.shape))
     gains = fitted + adjoint(corrector) @ misses
     estimate = Estimate(gains, fitted_spread + adjoint(corrector) @ corrector, noise)
 
     forced = _stacked(regression.columns) @ coefficients
     variances = Estimate(fitted, fitted_spread, noise).variances
     return estimate, Findings(
-        power=_energy(regression.without_transients(windows.U) * core) / core.sum(axis=1),
-        clarity=np.max(np.abs(fitted) ** 2 / (variances + ROUNDING**2), axis=2),
+        power=power,
+        clarity=np.max(np.abs(fitted) ** 2 / variances, axis=2),
         overlap=_overlap(R, inverse, inputs),
         size=_energy(forced * core),
         change=_energy((forced - U @ fitted) * core),
         spike=np.abs(misses * core).max(axis=1) ** 2,
     )
+
+
+def _power(windows: Windows, degrees: Degrees) -> RealArray:
+    """Each input's mean power in the core, without the leakage that is as smooth as a transient."""
+    regression, core = _Regression(windows, degrees, np.ones((len(windows.x), 1))), windows.core
+    rough = regression.without_transients(windows.U) * _stacked(core[..., None])
+    return _energy(rough) / core.sum(axis=(1, 2))[:, None]
 
 
 def _overlap(R: ComplexArray, inverse: ComplexArray, inputs: int) -> RealArray:

@@ -1,7 +1,8 @@
 """The response to a periodic excitation, at the lines that it excites.
 
-In steady state there is no leakage, so each line is a division, and the periods' scatter is the
-noise. With more experiments than inputs, their scatter also shows nonlinear distortion.
+In the DFT of several periods, the lines between the harmonics hold only the noise and what is left
+of the transient. So both are known at each harmonic, and the response there is a division. With
+more experiments than inputs, their scatter also shows nonlinear distortion.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,7 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.sources.records import bands
 from mor_fit.sources.records.bands import Spectrum
 from mor_fit.sources.records.excitation import ExcitationError
-from mor_fit.sources.records.local_fit import Estimate, Windows, adjoint, diagonal, fit_windows
+from mor_fit.sources.records.local_fit import Degrees, Estimate, Windows, adjoint, diagonal, fit_windows, joined, noise_of_misses
 
 # The change from each period to the next is judged in stretches of a quarter of a period, and
 # holds a transient while its power is this many times that in the later half of the record.
@@ -27,9 +28,12 @@ _CLEAR = 5  # times its own noise: the least amplitude of an excited line
 # Distortion of a measured input lies under a gap of this factor in the lines' amplitudes, with at
 # least so many lines above it. Its neighbouring lines differ by over 20%, unlike designed ones.
 _GAP, _FEWEST_ABOVE, _IRREGULAR = 3, 8, 0.2
-_FREEDOM = 24  # scatter is pooled over lines to this many: the noise is then known to 10%
+_POOLED = 24  # values from neighbouring lines in a scatter: the noise is then known to 10%
 _SEPARABLE = 100  # the most that the other inputs may raise the variance at a typical line
-_QUIET_LINES = 24  # from which the transient at an excited line is interpolated
+_QUIET_LINES = 14  # on each side of a harmonic: twice the unknowns of the highest degrees
+# A transient that decays slowly passes for noise in the time signals. Up to this many harmonics,
+# which take about a second, are searched for one all the same.
+_ALWAYS_SEARCHED = 1500
 
 
 class Periods(NamedTuple):
@@ -84,18 +88,13 @@ def periodic_response(
         averaged = [Spectrum(angles, each[:, :inputs], each[:, inputs:]) for each in means]
         return bands.estimate_bands(averaged, choices, periodic=True, closed_loop=closed_loop)
 
-    scatter = np.zeros((len(lines), means.shape[2], means.shape[2]), complex)
-    freedom = 0
-    for index, (each, spectrum) in enumerate(zip(periods, spectra, strict=True)):
-        if each.settled or not repeated:
-            deviations = np.moveaxis(spectrum - spectrum.mean(axis=0), 0, 1)
-            scatter += deviations.mT @ deviations.conj()
-            freedom += len(spectrum) - 1
-        else:
-            means[index], noise = _without_transient(each.signals, lines)
-            scatter += _QUIET_LINES // 2 * noise  # the fit takes up to half of its lines
-            freedom += _QUIET_LINES // 2
-    return angles, _divided(np.moveaxis(means, 0, 1), inputs, scatter, freedom)
+    noise = np.full((len(lines), means.shape[2], means.shape[2]), np.nan, complex)
+    if repeated:
+        thorough = len(lines) * len(periods) <= _ALWAYS_SEARCHED
+        harmonics = [_harmonics(each, lines, thorough=thorough) for each in periods]
+        means = np.array([each.gains[:, 0] for each in harmonics])
+        noise = np.mean([each.spread * each.noise for each in harmonics], axis=0)
+    return angles, _divided(np.moveaxis(means, 0, 1), inputs, noise)
 
 
 def _excited_lines(spectra: Sequence[ComplexArray], period: int) -> Array:
@@ -108,7 +107,7 @@ def _excited_lines(spectra: Sequence[ComplexArray], period: int) -> Array:
             "samples, or leave period out."
         )
     variances = sum(each[:, 1:].var(axis=0) / max(1, len(each) - 1) for each in spectra)
-    variances = scipy.ndimage.uniform_filter1d(variances, _FREEDOM, axis=0)
+    variances = scipy.ndimage.uniform_filter1d(variances, _POOLED, axis=0)
     clear = (power > _CLEAR**2 * variances) & (power > _FAINTEST**2 * np.max(power, axis=0))
     designed = map(_designed, np.sqrt(power * clear).T)
     return 1 + np.flatnonzero(np.any(list(designed), axis=0))
@@ -132,48 +131,40 @@ def _separable(U: ComplexArray) -> bool:
     return bool(np.median(singular[:, 0] / singular[:, -1]) ** 2 < _SEPARABLE)
 
 
-def _without_transient(periods: RealArray, lines: Array) -> tuple[ComplexArray, ComplexArray]:
-    """The excited lines of an experiment that has not settled, and the covariance of their noise.
+def _harmonics(periods: Periods, lines: Array, *, thorough: bool) -> Estimate:
+    """An experiment's excited lines without the transient, and the covariance of their noise.
 
-    In the DFT of several periods, the lines between the harmonics hold only the transient and the
-    noise. A local fit to them, with an input at the harmonic alone, gives what that has besides.
+    They are the gains of a local fit whose input is 1 at the harmonic and 0 at the lines round it.
     """
-    count, length = len(periods), len(periods) * periods.shape[1]
-    spectrum = scipy.fft.fft(periods.reshape(length, -1), axis=0, norm="ortho")
-    between = np.flatnonzero(np.arange(min(_QUIET_LINES, length // 2)) % count)[: _QUIET_LINES // 2]
+    count, period, channels = periods.signals.shape
+    length = count * period
+    spectrum = scipy.fft.fft(periods.signals.reshape(length, channels), axis=0, norm="ortho")
+    between = np.flatnonzero(np.arange(min(2 * _QUIET_LINES, length // 2)) % count)[:_QUIET_LINES]
     offsets = np.concatenate([[0], between, -between])
-    Y = spectrum[(count * lines[:, None, None] + offsets) % length]
-    centre = np.broadcast_to(offsets == 0, Y.shape[:3])
-    angles = np.broadcast_to(2 * np.pi * offsets / length, centre.shape)
-    windows = Windows.at(angles, np.ones(centre.shape, bool), centre, centre[..., None] + 0j, Y)
-    choices = [each for each in bands.WITH_TRANSIENT if each.numerator < len(offsets)]
-    estimate, _ = fit_windows(windows, choices)
-    return estimate.gains[:, 0], estimate.spread * estimate.noise
+    choices = [Degrees(0, 0, transient=False)]
+    if thorough or not periods.settled:
+        choices += [each for each in bands.WITH_TRANSIENT if each.numerator < len(between)]
+    parts = []
+    for batch in np.array_split(lines, 1 + len(lines) * len(offsets) // bands.BATCH_LINES):
+        Y = spectrum[(count * batch[:, None, None] + offsets) % length]
+        used = np.ones(Y.shape[:3], bool)
+        centre, angles = used & (offsets == 0), used * (2 * np.pi * offsets / length)
+        windows = Windows.at(angles, used, centre, centre[..., None] + 0j, Y)
+        parts.append(fit_windows(windows, choices))
+    return joined(parts, np.arange(len(lines)))[0]
 
 
-def _divided(means: ComplexArray, inputs: int, scatter: ComplexArray, freedom: int) -> Estimate:
-    """The least-squares gains at each line of (lines, experiments, channels).
-
-    `scatter` is a sum of `freedom` outer products of the noise in all the channels.
-    """
+def _divided(means: ComplexArray, inputs: int, noise: ComplexArray) -> Estimate:
+    """The least-squares gains at each line of (lines, experiments, channels) with this noise."""
     U, Y = means[..., :inputs], means[..., inputs:]
     inverse = np.linalg.pinv(U)
     gains = inverse @ Y
-    # Noise on a measured input counts too, less what the plant passes on to the outputs.
-    identity = np.broadcast_to(np.eye(Y.shape[2]), (len(Y), Y.shape[2], Y.shape[2]))
-    mixing = np.concatenate([-gains, identity], axis=1)
-    noise = _pooled(mixing.mT @ scatter @ mixing.conj(), freedom)
+    noise = noise_of_misses(gains, noise)
     if spare := U.shape[1] - inputs:
         misses = Y - U @ gains
-        total = _pooled(misses.mT @ misses.conj(), spare)
+        width = 2 * (_POOLED // (2 * spare)) + 1
+        shares = np.ones(width) / (width * spare)
+        total = scipy.ndimage.convolve1d(misses.mT @ misses.conj(), shares, axis=0)
         larger = ~(diagonal(total) <= diagonal(noise)).all(axis=1)
         noise[larger] = total[larger]
     return Estimate(gains, inverse @ adjoint(inverse), noise)
-
-
-def _pooled(scatter: ComplexArray, freedom: int) -> ComplexArray:
-    """The covariance at each line, from enough of its neighbours. NaN if nothing shows it."""
-    if not freedom:
-        return np.full(scatter.shape, np.nan, complex)
-    width = 2 * (_FREEDOM // (2 * freedom)) + 1
-    return np.asarray(scipy.ndimage.convolve1d(scatter, np.ones(width) / (width * freedom), axis=0))

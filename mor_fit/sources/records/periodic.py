@@ -26,8 +26,8 @@ _NOT_PERIODIC = 0.5  # of an input's power: if more differs between periods, the
 _FAINTEST = 1e-4  # of the strongest line: under this lies the rounding of a stored input
 _CLEAR = 5  # times its own noise: the least amplitude of an excited line
 # Distortion of a measured input lies under a gap of this factor in the lines' amplitudes, with at
-# least so many lines above it. Its neighbouring lines differ by over 20%, unlike designed ones.
-_GAP, _FEWEST_ABOVE, _IRREGULAR = 3, 8, 0.2
+# least so many lines above it. Its neighbouring lines differ by over 5%, unlike designed ones.
+_GAP, _FEWEST_ABOVE, _IRREGULAR = 3, 8, 0.05
 _POOLED = 24  # values from neighbouring lines in a scatter: the noise is then known to 10%
 _SEPARABLE = 100  # the most that the other inputs may raise the variance at a typical line
 _QUIET_LINES = 14  # on each side of a harmonic: twice the unknowns of the highest degrees

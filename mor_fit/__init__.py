@@ -18,12 +18,14 @@ if _typing.TYPE_CHECKING:
     from mor_fit.reduction import reduce, reduce_orders
     from mor_fit.result import Reduction, load
     from mor_fit.sources.descriptor import Descriptor
+    from mor_fit.sources.records.record import Record
     from mor_fit.sources.response import frequency_response
 
 __all__ = [
     "Descriptor",
     "DesignError",
     "FitWarning",
+    "Record",
     "Reduction",
     "bode_plot",
     "check_loop",
@@ -43,6 +45,7 @@ _HOMES = {
     "Descriptor": "mor_fit.sources.descriptor",
     "DesignError": "mor_fit.exceptions",
     "FitWarning": "mor_fit.exceptions",
+    "Record": "mor_fit.sources.records.record",
     "Reduction": "mor_fit.result",
     "bode_plot": "mor_fit.plots",
     "check_loop": "mor_fit.loop",

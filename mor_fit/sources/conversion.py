@@ -22,6 +22,8 @@ from mor_fit.sources.fixed import FixedSource
 from mor_fit.sources.labelled import RawResponse, from_dataarray, stored_dt
 from mor_fit.sources.models import ModelSource
 from mor_fit.sources.parallel import check_executor
+from mor_fit.sources.records.estimation import estimate_response
+from mor_fit.sources.records.record import as_record
 from mor_fit.sources.source import Source
 from mor_fit.sources.transfer import TransferSource
 
@@ -84,6 +86,8 @@ def _fixed_samples(source: Any, argument: str) -> RawResponse | None:
         return from_dataarray(source, argument)
     if isinstance(source, control.FrequencyResponseData):
         return _frd(source)
+    if (record := as_record(source, argument)) is not None:
+        return estimate_response(record, argument)
     return _network(source, argument) if is_network(source) else None
 
 

@@ -51,7 +51,9 @@ def _response(record: Record) -> tuple[RealArray, ComplexArray, RealArray]:
     groups, names = [record.u, record.y], record.inputs
     if record.reference is not None:
         groups, names = [record.reference, *groups], _reference_names(len(record.reference[0]), m)
-    experiments, scales = _normalised([np.concatenate(each).T for each in zip(*groups, strict=True)])
+    experiments, scales = _normalised(
+        [np.concatenate(each).T for each in zip(*groups, strict=True)]
+    )
     excitation.check_inputs([signals[:, -m - p : -p] for signals in experiments], record.inputs)
     drivers = [signals[:, : len(names)] for signals in experiments]
     if closed_loop:

@@ -37,9 +37,7 @@ def with_rest_before(u: RealArray, *others: RealArray) -> tuple[RealArray, ...]:
         return u, *others
     before = np.any(np.abs(u - u[0])[:, moving] > _STILL * ranges[moving] / 2, axis=1).argmax()
     rest = [(int(_REST * len(u)), 0), (0, 0)]
-    return tuple(
-        np.pad(signal - signal[:before].mean(axis=0), rest) for signal in (u, *others)
-    )
+    return tuple(np.pad(signal - signal[:before].mean(axis=0), rest) for signal in (u, *others))
 
 
 def mismatch(u: RealArray, lags: int) -> RealArray:

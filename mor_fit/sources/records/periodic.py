@@ -16,7 +16,16 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.sources.records import bands
 from mor_fit.sources.records.bands import Spectrum
 from mor_fit.sources.records.excitation import ExcitationError
-from mor_fit.sources.records.local_fit import Degrees, Estimate, Windows, adjoint, diagonal, fit_windows, joined, noise_of_misses
+from mor_fit.sources.records.local_fit import (
+    Degrees,
+    Estimate,
+    Windows,
+    adjoint,
+    diagonal,
+    fit_windows,
+    joined,
+    noise_of_misses,
+)
 
 # The change from each period to the next is judged in stretches of a quarter of a period, and
 # holds a transient while its power is this many times that in the later half of the record.

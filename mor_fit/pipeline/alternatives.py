@@ -34,6 +34,7 @@ _FEW_UNSTABLE = 6  # poles, or a quarter of the states: no real plant has more
 _TOLERABLE = 0.05  # a stable model with this relative error is not given up for many such poles
 _COST_OF_NO_FEEDTHROUGH = 3  # times the error. A D that only centres the error gains up to 2.
 _AS_GOOD = 1.5  # errors within this factor are alike, since each is only a local minimum
+_MOSTLY_NOISE = 2  # under this mean square, in units of the noise, most of a misfit is noise
 _CHANCE = 2  # by about this much a spare parameter lowers `prediction.surprise`
 # A model follows the Bode plot if its error is under this share of the response at this share of
 # the samples: 0.1 dB and half a degree, everywhere but in the notches.
@@ -58,6 +59,7 @@ def best_candidate(problem: Problem, steps: Steps, starts: list[Realization]) ->
         if plain.order == candidate.states and not candidate.warnings:
             candidate = min(candidate, replace(candidate, system=plain), key=_error)
     candidate = _feedthrough_if_shown(candidate, problem, steps, starts)
+    candidate = _for_simulation(candidate, steps)
     candidate = _with_any_signal(candidate, problem, steps)
     candidate = _following_bode_plot(candidate, steps)
     return best_in_loop(
@@ -270,6 +272,39 @@ def _may_gain_by_feedthrough(zero: Candidate, unpinned: Problem, steps: Steps) -
         for variation in variations
         for states, error in needed.items()
     )
+
+
+# Time records
+
+
+def _for_simulation(likeliest: Candidate, steps: Steps) -> Candidate:
+    """For a time record and too low an order, the model that best simulates the outputs.
+
+    Weighting by the noise is right while the misfit is noise. Beyond that, it can give up a
+    resonance to follow a quiet stretch. The rival must gain a larger factor in the simulated
+    outputs than it loses in the typical error of the Bode plot.
+    """
+    problem, objective = likeliest.problem, likeliest.objective
+    exposure = problem.source.exposure
+    if exposure is None or not problem.noise or problem.has_preference or problem.order is None:
+        return likeliest
+    misses = prediction.in_noise_units(objective.misfit(likeliest.system), objective, problem)
+    if np.mean(misses**2) < _MOSTLY_NOISE:
+        return likeliest
+
+    def typical_error(model: Candidate) -> float:
+        known = objective.values != 0
+        return float(
+            np.median(abs(objective.misfit(model.system)[known] / objective.values[known]))
+        )
+
+    stable = not _unstable_poles(likeliest.system).size
+    simulating = replace(problem, weights=Weights.on_samples(*exposure), stable=stable)
+    rival = steps.solve(simulating, [likeliest.system])
+    before = rival.objective.error(likeliest.system) * typical_error(likeliest)
+    if rival.error * typical_error(rival) < before:
+        return replace(rival, warnings=likeliest.warnings)
+    return likeliest
 
 
 # The Bode plot

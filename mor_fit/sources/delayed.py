@@ -57,7 +57,7 @@ def without_delay(source: Source, delay: RealArray) -> Source:
     )
     advanced = FixedSource(raw, source.timebase, source.argument)
     assert source.given_omega is not None
-    advanced.given_omega = source.given_omega
+    advanced.given_omega, advanced.exposure = source.given_omega, source.exposure
     return advanced
 
 

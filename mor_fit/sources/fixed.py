@@ -24,6 +24,7 @@ class FixedSource(Source):
         super().__init__(timebase, argument, raw.inputs, raw.outputs, valid_name(raw.name))
         self.samples = raw.cleaned(timebase, argument)
         self.given_omega = np.clip(np.array(raw.omega, float), -timebase.top, timebase.top)
+        self.exposure = None if raw.exposure is None else (raw.omega, raw.exposure)
 
     @property
     def kind(self) -> str:

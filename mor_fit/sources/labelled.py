@@ -29,6 +29,7 @@ class RawResponse(NamedTuple):
     name: object
     noise: Array | None = None  # broadcasts to the shape of `values`, as `coherence` does
     coherence: Array | None = None
+    exposure: Array | None = None  # see `Source.exposure`
 
     def cleaned(self, timebase: Timebase, argument: str) -> Samples:
         """These samples checked, sorted and with repeats averaged."""

@@ -23,6 +23,9 @@ class Source(ABC):
     """
 
     samples: Samples | None = None  # fixed samples, cleaned
+    # Of a time record: frequencies, and the weights, (N, p, m), that turn an error in the response
+    # there into the relative error of the simulated outputs.
+    exposure: tuple[RealArray, RealArray] | None = None
     given_omega: RealArray | None = None  # their frequencies as the caller gave them
     delay: RealArray | None = None  # (p, m) seconds, if that much dead time is known to be in it
     any_timebase = False  # a model with dt=None, which is taken as continuous

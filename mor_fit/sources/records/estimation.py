@@ -39,9 +39,20 @@ def estimate_response(record: Record, argument: str) -> RawResponse:
         raise ExcitationError(f"{argument} gives no frequency response: {error}") from None
     dt = 0 if record.continuous else record.dt
     noise = np.sqrt(variances).mT
-    return RawResponse(
-        angles / record.dt, gains.mT, record.inputs, record.outputs, dt, record.name, noise
-    )
+    names, exposure = (record.inputs, record.outputs), _exposure(record, angles)
+    return RawResponse(angles / record.dt, gains.mT, *names, dt, record.name, noise, None, exposure)
+
+
+def _exposure(record: Record, angles: RealArray) -> RealArray:
+    """Each input's amplitude round each angle, over each output's deviation: (N, p, m)."""
+    edges = np.concatenate([[0], (angles[1:] + angles[:-1]) / 2, [np.pi]])
+    power = np.zeros((len(angles), len(record.inputs)))
+    for u in record.u:
+        lines = np.abs(scipy.fft.rfft(u - u.mean(axis=1, keepdims=True), norm="ortho")) ** 2
+        own = np.searchsorted(edges[1:-1], 2 * np.pi * np.arange(lines.shape[1]) / u.shape[1])
+        power += np.transpose([np.bincount(own, each, len(angles)) for each in lines])
+    energy = sum(y.shape[1] * y.var(axis=1) for y in record.y)
+    return np.sqrt(power[:, None] / np.where(energy > 0, energy, np.inf)[:, None])
 
 
 def _response(record: Record) -> tuple[RealArray, ComplexArray, RealArray]:

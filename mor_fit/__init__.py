@@ -12,9 +12,9 @@ if _typing.TYPE_CHECKING:
     from mor_fit import rational
     from mor_fit.comparison import compare
     from mor_fit.exceptions import DesignError, FitWarning
-    from mor_fit.files import read_model, read_response
+    from mor_fit.files import read_model, read_record, read_response
     from mor_fit.loop import check_loop, design_loop
-    from mor_fit.plots import bode_plot
+    from mor_fit.plots import bode_plot, time_plot
     from mor_fit.reduction import reduce, reduce_orders
     from mor_fit.result import Reduction, load
     from mor_fit.sources.descriptor import Descriptor
@@ -35,9 +35,11 @@ __all__ = [
     "load",
     "rational",
     "read_model",
+    "read_record",
     "read_response",
     "reduce",
     "reduce_orders",
+    "time_plot",
 ]
 
 # Each name is imported when it is first used, so that importing the package costs nothing.
@@ -54,9 +56,11 @@ _HOMES = {
     "frequency_response": "mor_fit.sources.response",
     "load": "mor_fit.result",
     "read_model": "mor_fit.files",
+    "read_record": "mor_fit.files",
     "read_response": "mor_fit.files",
     "reduce": "mor_fit.reduction",
     "reduce_orders": "mor_fit.reduction",
+    "time_plot": "mor_fit.plots",
 }
 
 _old_paths.register()

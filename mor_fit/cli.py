@@ -28,14 +28,18 @@ from mor_fit.files import (
     check_save_path,
     companions,
     listed,
+    read_record,
     read_source,
     replacing,
 )
 from mor_fit.reduction import reduce, reduce_orders
 from mor_fit.result import Reduction
 from mor_fit.sources.descriptor import Descriptor
+from mor_fit.sources.records.record import Record
+from mor_fit.validation import time_dataset
 
 _READER_FLAGS = ("units", "columns", "select", "decimal")
+_RECORD_FLAGS = ("inputs", "outputs", "time", "reference", "period", "continuous")
 _FIT_FLAGS = ("tol", "refine", "norm", "stable", "match_dc", "feedthrough", "delay")
 _SAMPLING_FLAGS = ("band", "omega", "rng", "progress")
 _NAMED_WEIGHTS = (None, *summary.NAMED_WEIGHTS)
@@ -82,8 +86,9 @@ def _reduce(flags: Namespace) -> tuple[dict[str, Any], str]:
     source = _source(flags)
     with _fit_options(flags) as options:
         result = reduce(source, flags.order, method=flags.method, **options)
-    _write_files(flags, [result], lambda: result.response)
-    figures = _figures(result)
+    outputs = _simulated(source, {"reduced": result})
+    _write_files(flags, [result], lambda: result.response, outputs)
+    figures = _figures(result) | _fit(outputs, "reduced")
     text = summary.as_text(figures, hertz=flags.hz)
     return figures, f"{text}\n{summary.poles_as_text(figures['poles'], hertz=flags.hz)}".strip()
 
@@ -93,10 +98,33 @@ def _reduce_orders(flags: Namespace) -> tuple[dict[str, Any], str]:
     with _fit_options(flags) as options:
         results = reduce_orders(source, flags.orders, method=flags.method, **options)
     named = {f"order {order}": result for order, result in results.items()}
+    outputs = _simulated(source, named)
     _write_files(
-        flags, list(results.values()), lambda: compare(source, named, flags.omega, band=flags.band)
+        flags,
+        list(results.values()),
+        lambda: compare(source, named, flags.omega, band=flags.band),
+        outputs,
     )
-    return {"orders": [_figures(result) for result in results.values()]}, repr(results)
+    rows = [_figures(result) | _fit(outputs, name) for name, result in named.items()]
+    return {"orders": rows}, repr(results) + _fits_as_text(outputs)
+
+
+def _simulated(source: Any, results: dict[str, Reduction]) -> xr.Dataset | None:
+    """The models' outputs, if the source is a time record."""
+    if not isinstance(source, Record):
+        return None
+    return time_dataset(source, results).assign_coords(model=list(results))
+
+
+def _fit(outputs: xr.Dataset | None, name: str) -> dict[str, Any]:
+    return {} if outputs is None else {"fit": outputs["fit"].sel(model=name).values.tolist()}
+
+
+def _fits_as_text(outputs: xr.Dataset | None) -> str:
+    if outputs is None:
+        return ""
+    rows = zip(outputs["model"].values, outputs["fit"].values, strict=True)
+    return "".join(f"\nfit of {name}: {summary.percentages(fit)}" for name, fit in rows)
 
 
 def _figures(result: Reduction) -> dict[str, Any]:
@@ -109,12 +137,17 @@ def _summary(result: Reduction) -> dict[str, Any]:
 
 
 def _write_files(
-    flags: Namespace, results: list[Reduction], response: Callable[[], xr.Dataset]
+    flags: Namespace,
+    results: list[Reduction],
+    response: Callable[[], xr.Dataset],
+    outputs: xr.Dataset | None,
 ) -> None:
-    with ExitStack() as pending:  # the plot takes its place only once the models are saved too
-        if flags.plot:
-            pending.enter_context(_writing(flags.plot))
-            _plot(response(), flags, pending.enter_context(replacing(as_path(flags.plot))))
+    with ExitStack() as pending:  # a plot takes its place only once the models are saved too
+        for name, content in (flags.plot, response), (flags.time_plot, lambda: outputs):
+            if name:
+                pending.enter_context(_writing(name))
+                path = pending.enter_context(replacing(as_path(name)))
+                _plot(content(), flags, path, Path(name).suffix)
         for name, result in zip(_output_names(flags), results, strict=False):
             with _writing(name):
                 result.save(name)
@@ -147,10 +180,10 @@ def _compare(flags: Namespace) -> tuple[dict[str, Any], str]:
                 rows.append(_summary(results[method]) | timing)
     if not results:
         raise ValueError(rows[0]["failure"])
-    if flags.plot:
-        with _writing(flags.plot), replacing(as_path(flags.plot)) as path:
-            _plot(compare(source, results, flags.omega, band=flags.band), flags, path)
-    return {"methods": rows}, summary.methods_as_text(rows)
+    outputs = _simulated(source, results)
+    _write_files(flags, [], lambda: compare(source, results, flags.omega, band=flags.band), outputs)
+    rows = [row if "failure" in row else row | _fit(outputs, row["method"]) for row in rows]
+    return {"methods": rows}, summary.methods_as_text(rows) + _fits_as_text(outputs)
 
 
 def _check_destinations(flags: Namespace) -> None:
@@ -158,22 +191,28 @@ def _check_destinations(flags: Namespace) -> None:
     weight = None if flags.weight in _NAMED_WEIGHTS else flags.weight
     named = [as_path(name) for name in (flags.file, flags.loop, weight) if name is not None]
     inputs = [file for path in named for file in (path, *companions(path))]
-    plots = [] if flags.plot is None else [("plot", flags.plot)]
+    plots = [("plot", flags.plot), ("time-plot", flags.time_plot)]
+    plots = [(flag, name) for flag, name in plots if name is not None]
+    if len({as_path(name).resolve() for _, name in plots}) < len(plots):
+        raise ValueError("--plot and --time-plot name the same file. Choose another name for one.")
     for flag, name in [("output", name) for name in _output_names(flags)] + plots:
         path = as_path(name)
         if path.exists() and any(file.exists() and path.samefile(file) for file in inputs):
             raise ValueError(f"--{flag} {name} would overwrite an input. Choose another name.")
-        (check_save_path if flag == "output" else _check_plot_path)(path)
+        if flag == "output":
+            check_save_path(path)
+        else:
+            _check_plot_path(path, flag)
 
 
-def _check_plot_path(path: Path) -> None:
+def _check_plot_path(path: Path, flag: str) -> None:
     from matplotlib import rcParams
     from matplotlib.backend_bases import FigureCanvasBase
     from matplotlib.figure import Figure
 
     kind = path.suffix.lower()[1:]
     if kind not in FigureCanvasBase.get_supported_filetypes():
-        raise ValueError(f"--plot must end in .png, .svg, .pdf or the like, not {path.name!r}.")
+        raise ValueError(f"--{flag} must end in .png, .svg, .pdf or the like, not {path.name!r}.")
     check_destination(path)
     # A format, or the user's matplotlibrc, can need other programs. Only a trial shows it.
     trial = Figure(figsize=(1, 1))
@@ -190,7 +229,7 @@ def _check_plot_path(path: Path) -> None:
         else:
             cause = f"Matplotlib cannot write .{kind} on this machine ({error})"
             cure = "Write a .png, .svg or .pdf."
-        raise ValueError(f"--plot {path}: {cause}. {cure}") from error
+        raise ValueError(f"--{flag} {path}: {cause}. {cure}") from error
 
 
 @contextmanager
@@ -207,6 +246,8 @@ def _writing(destination: str) -> Iterator[None]:
 
 def _source(flags: Namespace) -> Any:
     """The file's content, cut to the signals that are to be kept."""
+    if any(getattr(flags, name) for name in (*_RECORD_FLAGS, "time_plot")):
+        return _record(flags)
     keywords = {name: getattr(flags, name) for name in _READER_FLAGS}
     source = read_source(flags.file, dt=flags.dt, **keywords)
     is_response = isinstance(source, xr.DataArray)
@@ -229,6 +270,18 @@ def _source(flags: Namespace) -> Any:
         inputs=[inputs[column] for column in columns],
         name=source.name,
     )
+
+
+def _record(flags: Namespace) -> Record:
+    if not (flags.inputs and flags.outputs):
+        raise ValueError("A time record needs both --inputs and --outputs, to name its columns.")
+    for name in "units", "columns", "keep_inputs", "keep_outputs":
+        if getattr(flags, name):
+            flag = name.replace("_", "-")
+            raise ValueError(f"--{flag} does not apply to a time record. Leave it out.")
+    flags.hz = flags.hz is not False
+    keywords = (*_RECORD_FLAGS, "dt", "select", "decimal")
+    return read_record(flags.file, **{name: getattr(flags, name) for name in keywords})
 
 
 def _positions(wanted: list[str] | None, names: list[str], flag: str) -> list[int]:
@@ -260,15 +313,18 @@ def _die_on_ctrl_c() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
-def _plot(response: xr.Dataset, flags: Namespace, path: Path) -> None:
+def _plot(content: Any, flags: Namespace, path: Path, suffix: str) -> None:
     import matplotlib.pyplot as plt
 
-    from mor_fit.plots import bode_plot
+    from mor_fit.plots import bode_plot, time_plot
 
     title = summary.printable(as_path(flags.file).name)
-    figure = bode_plot(response, dB=True, Hz=flags.hz, title=title).figure
+    if "reference" in content:
+        figure = bode_plot(content, dB=True, Hz=flags.hz, title=title).figure
+    else:
+        figure = time_plot(content, title=title).figure
     try:
-        figure.savefig(path, format=Path(flags.plot).suffix.lower()[1:], dpi=_DOTS_PER_INCH)
+        figure.savefig(path, format=suffix.lower()[1:], dpi=_DOTS_PER_INCH)
     finally:
         plt.close(figure)
 
@@ -320,6 +376,8 @@ def _as_flags(message: str) -> str:
         (r"\b(stable|refine)=False", r"--no-\1"),
         (r"\b(stable|refine)=True", r"--\1"),
         (r'\b(weight|delay)="(\w+)"', r"--\1 \2"),
+        (r"\b(dt|time)=(?=[,.]( |$))", r"--\1"),
+        (r"\buse read_record\b", "give --inputs and --outputs"),
         (r"\bmatch_dc=True", "--match-dc"),
         (r"\bband=\(([^,()]+), ([^,()]+)\)", r"--band \1 \2"),
         (

@@ -18,6 +18,7 @@ _EXAMPLES = {
   mor-fit reduce sweep.csv --output model.nc --plot bode.png
   mor-fit reduce bare.txt --columns Hz,dB,deg --band 10Hz 20kHz --weight relative
   mor-fit reduce filter.s2p --keep-outputs b2 --keep-inputs a1 --tol 1e-4
+  mor-fit reduce log.csv --inputs valve --outputs level --delay auto --time-plot fit.png
   mor-fit reduce plant.mat --order 12 --match-dc --output small.mat
   mor-fit reduce plant.mat --orders 4 8 12 --plot orders.png
 """,
@@ -32,6 +33,7 @@ formats of FILE, which are told from its content:
               UFF (.uff), MATLAB (.mat), NumPy (.npz) or netCDF (.nc)
   a model     A, B, C, D and E in a .mat or .npz file or in Matrix Market files,
               or a result saved as .nc
+  a record    with --inputs and --outputs: a table, or a .mat or .npz file
 """
 
 
@@ -55,9 +57,10 @@ def build_parser() -> argparse.ArgumentParser:
         command = commands.add_parser(
             name, help=summary, description=summary, allow_abbrev=False, **_epilog(name)
         )
-        command.add_argument("file", metavar="FILE", help="a response or a model")
+        command.add_argument("file", metavar="FILE", help="a response, a model or a time record")
         _add_fitting(command.add_argument_group("fitting"), name)
         _add_reading(command.add_argument_group("reading FILE"))
+        _add_record(command.add_argument_group("a time record in FILE"))
         _add_results(command.add_argument_group("results"), name)
     return parser
 
@@ -146,6 +149,18 @@ def _add_reading(group: Any) -> None:
     add("--dt", type=_period, help="the sampling period in seconds, or 'true' if it is unknown")
     for side in "outputs", "inputs":
         add(f"--keep-{side}", nargs="+", metavar="NAME", help=f"use only these {side}")
+
+
+def _add_record(group: Any) -> None:
+    add = group.add_argument
+    columns: dict[str, Any] = {"type": _number_or_name, "metavar": "NAME"}
+    for side in "inputs", "outputs":
+        add(f"--{side}", nargs="+", **columns, help=f"the {side}: headings, or numbers from 1")
+    add("--time", **columns, help="the column of times, where its heading does not show it")
+    add("--reference", nargs="+", **columns, help="the external signal of a closed-loop test")
+    add("--period", type=_count, metavar="N", help="that of a periodic excitation, in samples")
+    add("--continuous", action="store_true", help="a continuous model of band-limited signals")
+    add("--time-plot", metavar="PATH", help="draw the measured and the simulated outputs")
 
 
 def _add_results(group: Any, command: str) -> None:

@@ -1,5 +1,6 @@
 """Models beside their reference, as labelled responses and errors."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,7 +16,10 @@ from mor_fit.sources.arguments import check_band
 from mor_fit.sources.conversion import Source, as_counterpart, as_leader, check_shape
 from mor_fit.sources.delayed import DelayedSource, delay_band, without_delay
 from mor_fit.sources.labelled import timebase_attrs
+from mor_fit.sources.records.excitation import ExcitationError
+from mor_fit.sources.records.record import as_record
 from mor_fit.sources.response import check_explorable, samples_at, survey
+from mor_fit.validation import time_dataset
 
 _CHANNELS = ("output", "input")
 _RESPONSE = (*_CHANNELS, "omega")
@@ -36,7 +40,7 @@ def compare(
 
     Parameters
     ----------
-    reference : StateSpace, TransferFunction, Descriptor, callable or samples
+    reference : StateSpace, TransferFunction, Descriptor, callable, samples or Record
         A callable needs `band` or `omega`.
     models : dict
         Maps names to systems or Reductions, of the reference's shape and timebase. The result of
@@ -59,9 +63,14 @@ def compare(
         the root mean square over `omega` of the difference's Frobenius norm. The last two are
         absolute. If the reference carries its `noise`, the result has that too.
 
+        A time record adds its `measured` outputs over (`experiment`, `output`, `time`), and for
+        each `model`: `simulated`, from the initial state and offsets that fit best; and each
+        output's `fit` in per cent, 100 (1 − ‖measured − simulated‖ / ‖measured − its mean‖). A
+        record that gives no frequency response has these alone.
+
     See Also
     --------
-    bode_plot : Draws the result.
+    bode_plot, time_plot : Draw the result.
 
     Examples
     --------
@@ -72,6 +81,17 @@ def compare(
     0.0909
     """
     names = _model_names(models)
+    if (record := as_record(reference, "reference")) is None:
+        return _responses(reference, models, omega, band, dt).assign_coords(model=names)
+    tables = [time_dataset(record, models)]
+    with contextlib.suppress(ExcitationError):
+        tables.insert(0, _responses(record, models, omega, band, dt))
+    return xr.merge(tables, compat="override", join="exact").assign_coords(model=names)
+
+
+def _responses(
+    reference: Any, models: Mapping[Any, Any], omega: Any, band: Any, dt: Any
+) -> xr.Dataset:
     with Progress() as bar:
         reference = as_leader(reference, models.values(), dt=dt, progress=bar, argument="reference")
         edges = None if band is None else check_band(band, reference.timebase)
@@ -87,7 +107,7 @@ def compare(
             grid = samples_at(reference, omega, edges).omega
         responses = [model.evaluate(grid) for model in sources]
         _check_shapes(reference, sources)
-        table = _table(reference, grid, responses).assign_coords(model=names)
+        table = _table(reference, grid, responses)
     if omega is None and np.isinf(reference.timebase.top if edges is None else edges[1]):
         at_infinity = [_error_at_infinity(reference, model) for model in sources]
         table["peak_error"].values = np.fmax(table["peak_error"].values, at_infinity)

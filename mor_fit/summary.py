@@ -2,7 +2,7 @@
 
 import html
 import sys
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import control
@@ -205,9 +205,15 @@ def _rows(summary: dict[str, Any], hertz: bool = False) -> list[tuple[str, str]]
         ),
         ("worst channel", f"{worst['input']} to {worst['output']}, off by {share} of its own peak"),
         *_bode_rows(summary, hertz),
+        *([("output fit", percentages(summary["fit"]))] if "fit" in summary else []),
         ("evaluations", f"{summary['evaluations']:,}"),
         *(("hint", hint) for hint in summary["hints"]),
     ]
+
+
+def percentages(fit: Iterable[float]) -> str:
+    """Each output's fit on a time record."""
+    return ", ".join(f"{percent:.1f}%" for percent in fit)
 
 
 def _delay_rows(summary: dict[str, Any]) -> Iterator[tuple[str, str]]:

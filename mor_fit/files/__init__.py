@@ -2,11 +2,10 @@
 
 `formats` has the table of formats and a module for each. Those that hold tables hand them to
 `table`. Those that hold named arrays hand them, as `variables`, to `model_arrays` or
-`response_arrays`. Every error about a file's content gets the file's name here.
+`response_arrays`. A time record comes from either, through `logs` and `records`.
 """
 
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +14,13 @@ import xarray as xr
 
 from mor_fit.common import limits
 from mor_fit.common.labels import valid_labels, valid_name
-from mor_fit.exceptions import FitWarning
 from mor_fit.files.disk import FilePath, as_path, check_destination, replacing
-from mor_fit.files.errors import FileError, listed
+from mor_fit.files.errors import FileError, listed, naming
 from mor_fit.files.formats import Format, format_of, writer_of
 from mor_fit.files.formats.matrix_market import companions
 from mor_fit.files.keywords import KEYWORD_NAMES, Keywords
 from mor_fit.files.model_arrays import Model
+from mor_fit.files.records import read_record
 from mor_fit.files.variables import chosen_dt
 from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.arguments import check_dt
@@ -35,6 +34,7 @@ __all__ = [
     "companions",
     "listed",
     "read_model",
+    "read_record",
     "read_reduction",
     "read_response",
     "read_source",
@@ -78,7 +78,7 @@ def read_model(
     read_response, load
     """
     keywords, dt = Keywords.checked(select=select), _checked(dt)
-    with _naming(path) as file:
+    with naming(as_path(path)) as file:
         return _model(file, format_of(file), keywords, dt)
 
 
@@ -131,14 +131,14 @@ def read_response(
     read_model, load
     """
     keywords, dt = Keywords.checked(units, columns, select, decimal), _checked(dt)
-    with _naming(path) as file:
+    with naming(as_path(path)) as file:
         return _response(file, format_of(file), keywords, dt)
 
 
 def read_source(path: FilePath, *, dt: float | bool | None = None, **given: Any) -> Any:
     """The model in a file or, if there is none, its response. Takes `read_response`'s keywords."""
     keywords, dt = Keywords.checked(**given), _checked(dt)
-    with _naming(path) as file:
+    with naming(as_path(path)) as file:
         kind = format_of(file)
         holds_model = kind.holds_model(file, keywords) if kind.holds_model else kind.read_model
         return (_model if holds_model else _response)(file, kind, keywords, dt)
@@ -146,7 +146,7 @@ def read_source(path: FilePath, *, dt: float | bool | None = None, **given: Any)
 
 def read_reduction(path: FilePath) -> dict[str, Any]:
     """The members of a saved `Reduction`."""
-    with _naming(path) as file:
+    with naming(as_path(path)) as file:
         if read := format_of(file).read_reduction:
             return read(file)
         raise FileError(
@@ -197,23 +197,6 @@ def _response(
         dt=dt,
         name=valid_name(response.name or path.stem),
     )
-
-
-@contextmanager
-def _naming(path: FilePath) -> Iterator[Path]:
-    """The path, with its name put in front of any complaint about the file."""
-    file = as_path(path)
-    try:
-        yield file
-    except ValueError as error:
-        raise ValueError(f"Cannot read {file}: {error}") from error.__cause__
-    except (OSError, FitWarning):  # the first names the file; the second was made an error
-        raise
-    except Exception as error:
-        raise ValueError(
-            f"Cannot read {file}: its content is not laid out as expected "
-            f"({type(error).__name__}: {error}). Export it again, or pass its arrays."
-        ) from error
 
 
 def _checked(dt: Any) -> float | bool | None:

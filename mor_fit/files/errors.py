@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
@@ -36,6 +37,22 @@ def decoding(format_name: str) -> Iterator[None]:
         cause = " ".join(str(error).split())[:200] or type(error).__name__
         raise FileError(
             f"it is damaged, cut short or not {format_name} ({cause}). Copy or export it again."
+        ) from error
+
+
+@contextmanager
+def naming(path: Path) -> Iterator[Path]:
+    """The path, with its name put in front of any complaint about the file."""
+    try:
+        yield path
+    except ValueError as error:
+        raise ValueError(f"Cannot read {path}: {error}") from error.__cause__
+    except (OSError, FitWarning):  # the first names the file; the second was made an error
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"Cannot read {path}: its content is not laid out as expected "
+            f"({type(error).__name__}: {error}). Export it again, or pass its arrays."
         ) from error
 
 

@@ -26,6 +26,7 @@ from mor_fit.sources.samples import Samples
 from mor_fit.sources.source import Source
 
 _NORMS = ("hinf", "h2", "rms")
+_LOST_IN_NOISE = 1.5  # deviations: nine samples in ten of pure noise are smaller
 _FALLING_SLOPE = -0.5  # of log magnitude against log frequency: half of what one pole gives
 _VANISHED = 1e-10  # of an entry's size in the band: a DC gain under this is zero but for rounding
 
@@ -259,7 +260,9 @@ def _with_feedthrough(problem: Problem, feedthrough: Any) -> Problem:
         return replace(problem, feedthrough=wanted)
     if wanted == "free" and not must_be_own:
         return problem
-    if own is None and _is_falling(problem.samples or _top_of_band(problem)):
+    if own is None and (
+        _ends_in_noise(problem) or _is_falling(problem.samples or _top_of_band(problem))
+    ):
         zero = np.zeros(problem.source.shape)
         return replace(problem, feedthrough=zero, feedthrough_is_guess=not must_be_own)
     return replace(problem, feedthrough=own)
@@ -311,6 +314,15 @@ def _top_of_band(problem: Problem) -> Samples:
     values = source.evaluate(omega)
     finite = np.isfinite(values).all(axis=(1, 2))
     return Samples(omega[finite], values[finite])
+
+
+def _ends_in_noise(problem: Problem) -> bool:
+    """Whether most samples of the last octave are lost in their noise, which may well rise."""
+    if problem.samples is None or problem.noise is None:
+        return False
+    top = problem.samples.omega >= problem.samples.omega[-1] / 2
+    lost = np.abs(problem.samples.values[top]) < _LOST_IN_NOISE * problem.noise.level[top]
+    return bool(lost.mean() > 0.5)
 
 
 def _is_falling(samples: Samples) -> bool:

@@ -18,6 +18,7 @@ from mor_fit.exceptions import muted
 from mor_fit.lti.delay import lags
 from mor_fit.lti.state_space import Realization
 from mor_fit.lti.timebase import Timebase, on_axis
+from mor_fit.optimize.constraints import Pin
 from mor_fit.optimize.delay import advanced, fold_far_zeros, refine_delay
 from mor_fit.optimize.objective import EXACT, Objective, Weighting
 from mor_fit.optimize.residues import fit_residues
@@ -136,7 +137,28 @@ def _delay_of(
     degrees = {degree} if entry.period or degree == order else {degree, degree + 1}
     if not all(_is_better(best, _refined(entry, _fit(entry, n, 0)), entry) for n in degrees):
         return 0.0
-    return _least_periods(best, entry) if entry.period else best.delay
+    if not entry.period:
+        return best.delay
+    held = _delay_under_hold(samples, best, entry, order, stable)
+    return _least_periods(best, entry) if held is None else held
+
+
+def _delay_under_hold(
+    samples: Samples, best: _Fit, entry: _Entry, order: int | None, stable: bool | None
+) -> float | None:
+    """The delay of a continuous plant behind a hold, if that explains noisy samples as well.
+
+    Where the response is lost in noise far under the Nyquist frequency, zeros can stand in for many
+    periods. In continuous time they are folded into the delay. The hold adds half a period to it.
+    """
+    if entry.floor <= EXACT or best.system.order == 0:
+        return None
+    lag = _delay_of(samples, Timebase(0), order, stable)
+    delay = max(0, np.floor(lag / entry.period)) * entry.period
+    no_feedthrough = (Pin(1.0, np.zeros((1, 1))),)  # the image of z = ∞ is s = 1
+    proper = replace(entry, objective=replace(entry.objective, pins=no_feedthrough))
+    fit = _refined(proper, _fit(proper, best.system.order, delay))
+    return None if lag == 0 or _is_better(best, fit, entry) else delay
 
 
 def _least_periods(best: _Fit, entry: _Entry) -> float:

@@ -1,6 +1,6 @@
 """The responses that a Bode or singular-value plot shows, and the panels that show them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -165,6 +165,14 @@ class Panels:
         return self.canvas.finish(legend, title)
 
 
+def model_looks(names: Iterable[Any]) -> Iterator[dict[str, Any]]:
+    """The label, colour and dashes of each model's lines."""
+    colours = plt.rcParams["axes.prop_cycle"].by_key().get("color", ["black"])
+    for k, name in enumerate(map(str, names)):
+        dashes = "-" if k == 0 else _DASHES[(k - 1) % len(_DASHES)]
+        yield {"label": name, "color": colours[k % len(colours)], "linestyle": dashes, "lw": 1.1}
+
+
 def _styles(traces: Traces) -> Iterator[dict[str, Any]]:
     """A broad grey reference under thin dashed models, so that lines which coincide all show."""
     reference, *models = traces.names
@@ -173,10 +181,7 @@ def _styles(traces: Traces) -> Iterator[dict[str, Any]]:
         yield {"label": reference, "color": "0.55", "linestyle": "", "marker": ".", "ms": size}
     else:
         yield {"label": reference, "color": "0.72", "lw": 2.6}
-    colours = plt.rcParams["axes.prop_cycle"].by_key().get("color", ["black"])
-    for k, name in enumerate(models):
-        dashes = "-" if k == 0 else _DASHES[(k - 1) % len(_DASHES)]
-        yield {"label": name, "color": colours[k % len(colours)], "linestyle": dashes, "lw": 1.1}
+    yield from model_looks(models)
     yield {"label": "noise", "color": "0.15", "linestyle": (0, (3, 1.5)), "lw": 1.1}
 
 

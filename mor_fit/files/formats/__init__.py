@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from mor_fit.common import limits
-from mor_fit.files import model_arrays, response_arrays
+from mor_fit.files import logs, model_arrays, response_arrays
 from mor_fit.files.disk import archive_names, decoded, read_head
 from mor_fit.files.errors import FileError
 from mor_fit.files.formats import (
@@ -63,6 +63,7 @@ class Format:
     read_model: Callable[[Path, Keywords, float | bool | None], Model] | None = None
     holds_model: Callable[[Path, Keywords], bool] | None = None
     read_reduction: Callable[[Path], Members] | None = None
+    read_log: Callable[[Path, logs.Request], logs.Log] | None = None
     suffixes: tuple[str, ...] = ()
     purpose: str = ""
     write: Callable[[Path, Members], None] | None = None
@@ -97,7 +98,12 @@ def _of_arrays(
                 variables, f"{model_arrays.WANTED}. Nor does it hold {response_arrays.WANTED}"
             )
 
+    def read_log(path: Path, request: logs.Request) -> logs.Log:
+        with open_variables(path) as variables:
+            return logs.from_arrays(variables, request)
+
     readers: dict[str, Any] = {
+        "read_log": read_log,
         "read_response": read_response,
         "keywords": ("units", "columns", "select"),
         "read_model": read_model,
@@ -153,7 +159,13 @@ FORMATS = (
         write=netcdf.write_reduction,
     ),
     _of_arrays("a .npz archive", npz.matches, npz.open_variables),
-    Format("an .xlsx workbook", xlsx.matches, xlsx.read_response, _TABLE_KEYWORDS),
+    Format(
+        "an .xlsx workbook",
+        xlsx.matches,
+        xlsx.read_response,
+        _TABLE_KEYWORDS,
+        read_log=xlsx.read_log,
+    ),
     _of_arrays("a MAT-file", matlab.is_version_73, matlab.open_version_73),
     _of_arrays(
         "a MAT-file",
@@ -203,9 +215,16 @@ FORMATS = (
         matrix_market.open_variables,
         read_response=None,
         holds_model=None,
+        read_log=None,
     ),
     Format("a Touchstone file", touchstone.matches, touchstone.read_response),
-    Format("text", lambda path, head: True, delimited.read_response, _TABLE_KEYWORDS),
+    Format(
+        "text",
+        lambda path, head: True,
+        delimited.read_response,
+        _TABLE_KEYWORDS,
+        read_log=delimited.read_log,
+    ),
 )
 
 

@@ -10,6 +10,7 @@ from mor_fit.common import limits
 from mor_fit.files.disk import read_rows
 from mor_fit.files.errors import FileError
 from mor_fit.files.keywords import Keywords
+from mor_fit.files.logs import Log, Request, Sheet, from_sheets
 from mor_fit.files.quantities import COMMA, POINT, Cell, Numbers, given_units, is_number, numbers_of
 from mor_fit.files.table import table_response
 from mor_fit.files.table.layout import Row, Table, find_tables
@@ -40,6 +41,8 @@ _PAIR_GAP = re.compile(r"(?<=[\d°B]) ?,[ \t]+(?=[-+.\d])")
 _INNER_GAP = re.compile(r"(?i)(?<=\d) ([-+]) (?=j[\d.]|[\d.][\d.eE+-]{0,30}[ij])")  # 1 + 2j
 # The blank between a number and its unit, and blanks just inside brackets.
 _UNIT_GAP = re.compile(r"(?i)(?<=\d) (?=(?:[kmg]?Hz|dB|deg|rad|°)(?:\s|$))|(?<=\() +| +(?=\))")
+# A cell between blanks in a log: quoted, a date with its time, or a word with its unit in brackets.
+_FIELD = re.compile(r'"[^"]*"|[\d./-]{8,10} \d+:\S+|\S+(?: [\[(][^\])]*[\])])?')
 
 
 def read_response(path: Path, keywords: Keywords) -> RawResponse:
@@ -49,24 +52,49 @@ def read_response(path: Path, keywords: Keywords) -> RawResponse:
     return table_response(tables, replace(keywords, customary=customary))
 
 
+def read_log(path: Path, request: Request) -> Log:
+    """The signals in the file's columns."""
+    lines, delimiter, numbers = _dialect(read_rows(path), request.keywords.decimal)
+    return from_sheets([Sheet(path.name, list(_texts(lines, delimiter)), numbers)], request)
+
+
+def _texts(lines: list[str], delimiter: str) -> Iterator[list[str]]:
+    """The text of each line's cells. A row that takes several lines is followed by empty ones."""
+    index = 0
+    while index < len(lines):
+        count = _lines_in_row(lines, index) if '"' in lines[index] else 1
+        line = " ".join(lines[index : index + count])
+        if delimiter == _SPACES:
+            yield [text.strip('"') for text in _FIELD.findall(line.lstrip("#%/ "))]
+        else:
+            yield _split(line, delimiter)
+        yield from [[]] * (count - 1)
+        index += count
+
+
 def _tables(text: str, decimal: str | None) -> list[Table]:
+    lines, delimiter, numbers = _dialect(text, decimal)
+    tables = find_tables(_rows(lines, delimiter, numbers))
+    if delimiter == _SPACES and tables:
+        _check_even(max(tables, key=lambda table: len(table.rows)))
+    return tables
+
+
+def _dialect(text: str, decimal: str | None) -> tuple[list[str], str, Numbers]:
+    """The lines, what separates their cells, and how their numbers are written."""
     _check_size(text)
     lines = text.split("\n")
     if max(map(len, lines)) > _LONGEST_LINE:
         raise limits.LimitError(
             f"it has a line over the limit of {_LONGEST_LINE:,} characters. A table takes one "
-            "line for each frequency."
+            "line for each sample."
         )
     sample = _sample(lines)
     delimiter = max(_DELIMITERS, key=lambda delimiter: _fit(sample[::4] + sample[-3:], delimiter))
     rows = [texts for line in sample if _share_of_numbers(texts := _split(line, delimiter))]
     width = sorted(map(len, rows))[len(rows) // 2] if rows else 0
     limits.check_table(len(lines) - 1, width, (len(lines) - lines.count("")) * width)
-    numbers = numbers_of(rows, decimal, point_first=delimiter == ",")
-    tables = find_tables(_rows(lines, delimiter, numbers))
-    if delimiter == _SPACES and tables:
-        _check_even(max(tables, key=lambda table: len(table.rows)))
-    return tables
+    return lines, delimiter, numbers_of(rows, decimal, point_first=delimiter == ",")
 
 
 def _check_size(text: str) -> None:

@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import closing
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from mor_fit.common import limits
 from mor_fit.files.disk import CHUNK_BYTES, archive_names
 from mor_fit.files.errors import decoding
 from mor_fit.files.keywords import Keywords
+from mor_fit.files.logs import Log, Request, Sheet, from_sheets
 from mor_fit.files.quantities import COMMA, POINT, Cell, Numbers, is_number, numbers_of
 from mor_fit.files.table import table_response
 from mor_fit.files.table.layout import Row, Table, find_tables
@@ -35,7 +37,31 @@ def read_response(path: Path, keywords: Keywords) -> RawResponse:
     return table_response(_tables(path, keywords.decimal), keywords)
 
 
+def read_log(path: Path, request: Request) -> Log:
+    """The signals in the columns of a sheet."""
+    sheets = []
+    for title, rows in _sheets(path).items():
+        numbers = _numbers_in_text(rows, request.keywords.decimal)
+        texts = [[_text(value, numbers.mark) for value in row] for row in rows]
+        sheets.append(Sheet(title, texts, numbers))
+    return from_sheets(sheets, request)
+
+
+def _text(value: Any, mark: str) -> str:
+    if isinstance(value, timedelta):
+        return f"{value // timedelta(hours=1)}:{(datetime.min + value):%M:%S.%f}"
+    return "" if value is None else str(value).replace(".", mark if type(value) is float else ".")
+
+
 def _tables(path: Path, decimal: str | None) -> list[Table]:
+    return [
+        table
+        for title, rows in _sheets(path).items()
+        for table in find_tables(_rows(rows, decimal), title)
+    ]
+
+
+def _sheets(path: Path) -> dict[str, list[tuple[Any, ...]]]:
     import openpyxl
 
     with decoding(_FORMAT):
@@ -44,12 +70,7 @@ def _tables(path: Path, decimal: str | None) -> list[Table]:
             file = _plain_copy(archive)
         book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         with closing(book):
-            sheets = _values(book.worksheets)
-    return [
-        table
-        for title, rows in sheets.items()
-        for table in find_tables(_rows(rows, decimal), title)
-    ]
+            return _values(book.worksheets)
 
 
 def _check_size(archive: zipfile.ZipFile) -> None:

@@ -145,5 +145,5 @@ def _not_understood(table: Table, keywords: Keywords) -> FileError:
         )
     return FileError(
         f"the headings {listed(table.headings)} do not name both frequencies and a response. Say "
-        f"what each column is, {example}."
+        f"what each column is, {example}. For a time record, use read_record."
     )

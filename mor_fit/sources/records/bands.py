@@ -72,11 +72,13 @@ def estimate_bands(
     experiments = sum(len(spectrum.angles) for spectrum in spectra) / len(grid)
     _check_length(len(grid), choices[0], inputs, experiments)
     least_window = int(_LINES_PER_UNKNOWN * _unknowns(choices[-1], inputs, experiments))
+    if closed_loop:  # the ratio of two responses is biased unless they are clear of the noise
+        least_window *= 2
     if not periodic:
         spectra = [spectrum.mirrored(least_window // 2) for spectrum in spectra]
 
     narrowest = int(np.ceil(inputs / experiments))  # as many lines as unknown gains
-    starts, widths = _first_bands(len(grid), narrowest, periodic, closed_loop)
+    starts, widths = _first_bands(len(grid), narrowest, periodic)
     parts, centres, finished = [], [], []
     count = len(starts)
     while starts.size:
@@ -115,16 +117,11 @@ def _check_length(lines: int, simplest: Degrees, inputs: int, experiments: float
         )
 
 
-def _first_bands(
-    lines: int, narrowest: int, periodic: bool, closed_loop: bool
-) -> tuple[Array, Array]:
+def _first_bands(lines: int, narrowest: int, periodic: bool) -> tuple[Array, Array]:
     """The first line and the width of each band. Widths double, so that few sizes occur."""
     widest = max(narrowest, lines // _FEWEST_BANDS)
     if periodic and lines <= MOST_BANDS * narrowest:
         widest = narrowest
-    elif closed_loop:
-        # The ratio of two responses is biased unless its denominator is clear of the noise.
-        narrowest = widest = 2 * max(widest, 2 * narrowest)
     starts, widths, width = [0], [], narrowest
     while starts[-1] < lines:
         if 2 * width <= _RELATIVE_WIDTH * starts[-1]:

@@ -15,22 +15,27 @@ from mor_fit.sources.records.local_fit import Estimate, adjoint, diagonal, noise
 _LEAST_CLARITY = 5
 
 
-def plant_in_loop(loop: Estimate, inputs: int) -> tuple[ComplexArray, RealArray, Array]:
+def plant_in_loop(
+    loop: Estimate, smooth: Estimate, inputs: int
+) -> tuple[ComplexArray, RealArray, Array]:
     """The plant's gains and their variances, (N, m, p), and at which frequencies they hold.
 
     `loop` is the response from the reference to the plant's inputs, and then to its outputs.
+    Dividing by a noisy number has a bias, so the ratio is linearised round that of `smooth`, the
+    same response with less noise.
     """
-    inverse = np.linalg.pinv(loop.gains[..., :inputs])
-    gains = inverse @ loop.gains[..., inputs:]
-    spread = inverse @ loop.spread @ adjoint(inverse)
-    variances = Estimate(gains, spread, noise_of_misses(gains, loop.noise)).variances
-    doubt = np.sum(diagonal(spread) * diagonal(loop.noise)[:, :inputs], axis=1)
+    inverse = np.linalg.pinv(smooth.gains[..., :inputs])
+    ratio = inverse @ smooth.gains[..., inputs:]
+    gains = ratio + inverse @ (loop.gains[..., inputs:] - loop.gains[..., :inputs] @ ratio)
+    spread, least = (inverse @ each.spread @ adjoint(inverse) for each in (loop, smooth))
+    variances = Estimate(gains, spread, noise_of_misses(ratio, loop.noise)).variances
+    doubt = np.sum(diagonal(least) * diagonal(loop.noise)[:, :inputs], axis=1)
 
     # A weight that depends on a sample's own error would bring the bias back. So all but the
     # reference's power is taken from the neighbours.
     scale = diagonal(loop.spread).min(axis=1)
     variances = _from_neighbours(variances / scale[:, None, None]) * scale[:, None, None]
-    return gains, variances, ~(_from_neighbours(doubt / scale) * scale * _LEAST_CLARITY > 1)
+    return gains, variances, ~(_from_neighbours(doubt) * _LEAST_CLARITY > 1)
 
 
 def _from_neighbours(values: RealArray) -> RealArray:

@@ -76,18 +76,17 @@ def _response(record: Record) -> tuple[RealArray, ComplexArray, RealArray]:
         spectra = [_spectrum(signals, len(names)) for signals in experiments]
         found = estimate_bands(spectra, WITH_TRANSIENT, periodic=False, closed_loop=closed_loop)
     angles, estimate = found[0], found[1]
-    excited = np.ones((len(angles), len(names)), bool)
+    smooth, excited = estimate, np.ones((len(angles), len(names)), bool)
     if isinstance(found, Bands):
-        excited = _excited(found, names)
+        smooth = Estimate(found.findings.smooth, found.findings.smooth_spread, estimate.noise)
+        excited = _excited(found, names, excitation.are_commands(drivers))
 
     if closed_loop:
-        rows = excited.sum(axis=1) >= m
-        _check_enough(rows)
-        angles, estimate = angles[rows], Estimate(*(array[rows] for array in estimate))
-        gains, variances, rows = plant_in_loop(estimate, m)
+        gains, variances, rows = plant_in_loop(estimate, smooth, m)
+        rows &= excited.sum(axis=1) >= m
     else:
         gains, variances = _without_weight(estimate, excited)
-        rows = excited.any(axis=1)
+        rows = np.asarray(excited.any(axis=1))
     _check_enough(rows)
     units = scales[-p:] / scales[-m - p : -p, None]
     return angles[rows], gains[rows] * units, variances[rows] * units**2
@@ -119,7 +118,7 @@ def _spectrum(signals: RealArray, inputs: int) -> Spectrum:
     return Spectrum(2 * np.pi * lines / len(u), U, Y)
 
 
-def _excited(bands: Bands, names: Sequence[str]) -> Array:
+def _excited(bands: Bands, names: Sequence[str], commands: Array) -> Array:
     """Which inputs each band has, (N, m). Inputs that the bands cannot tell apart are refused."""
     power, clarity, overlap = bands.findings[:3]
     shares = power / np.maximum(power.max(axis=0), np.finfo(float).tiny)
@@ -131,7 +130,8 @@ def _excited(bands: Bands, names: Sequence[str]) -> Array:
     if together:
         warn(f"The response is very noisy: {excitation.not_told_apart(together)}")
     usual = scipy.ndimage.median_filter(clarity, _NEIGHBOURS, mode="mirror", axes=(0,))
-    return strong | (((usual > _CLEAR) | (clarity > _CLEAR_ALONE)) & (shares > _ABSENT))
+    real = commands | (usual > _CLEAR) | (clarity > _CLEAR_ALONE)
+    return strong | (real & (shares > _ABSENT))
 
 
 def _without_weight(estimate: Estimate, excited: Array) -> tuple[ComplexArray, RealArray]:

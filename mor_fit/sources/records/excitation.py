@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.fft
 
-from mor_fit.common.arrays import RealArray
+from mor_fit.common.arrays import Array, RealArray
 
 # An input is a step or a pulse near the start if, after this share of the record, it stays within
 # this share of its range. Later than that, its effect can be told from that of an initial state.
@@ -38,6 +38,11 @@ def with_rest_before(u: RealArray, *others: RealArray) -> tuple[RealArray, ...]:
     before = np.any(np.abs(u - u[0])[:, moving] > _STILL * ranges[moving] / 2, axis=1).argmax()
     rest = [(int(_REST * len(u)), 0), (0, 0)]
     return tuple(np.pad(signal - signal[:before].mean(axis=0), rest) for signal in (u, *others))
+
+
+def are_commands(inputs: Sequence[RealArray]) -> Array:
+    """Which inputs mostly keep their value exactly, as steps do. They have no sensor's noise."""
+    return np.asarray(np.concatenate([np.diff(u, axis=0) == 0 for u in inputs]).mean(axis=0) > 0.5)
 
 
 def mismatch(u: RealArray, lags: int) -> RealArray:

@@ -83,7 +83,7 @@ class Estimate(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """What else the fits show. The first three are (B, m), and the others (B, q).
+    """What else the fits show. The first three are (B, m), and the next three (B, q).
 
     Attributes
     ----------
@@ -97,6 +97,8 @@ class Findings(NamedTuple):
         The energy in the core of G U, and of what is lost by taking G as constant.
     spike
         The largest squared residual in the core.
+    smooth, smooth_spread
+        The `gains` and `spread` of the whole window's fit, which has less noise than the core.
     """
 
     power: RealArray
@@ -105,6 +107,8 @@ class Findings(NamedTuple):
     size: RealArray
     change: RealArray
     spike: RealArray
+    smooth: ComplexArray
+    smooth_spread: ComplexArray
 
 
 def fit_windows(windows: Windows, choices: Sequence[Degrees]) -> tuple[Estimate, Findings]:
@@ -144,7 +148,7 @@ def joined(parts: Sequence[tuple[Estimate, Findings]], rows: Array) -> tuple[Est
 
 
 def noise_of_misses(gains: ComplexArray, noise: ComplexArray) -> ComplexArray:
-    """The covariance of Y − U @ gains, from that of the noise in the inputs and then the outputs."""
+    """The covariance of Y − U @ gains, from that of the noise in U and then Y."""
     count, _, outputs = gains.shape
     identity = np.broadcast_to(np.eye(outputs), (count, outputs, outputs))
     mixing = np.concatenate([-gains, identity], axis=1)
@@ -202,7 +206,8 @@ class _Regression:
     def residual_squares(self) -> RealArray:
         """The energy of each output's residual. This is faster than forming Q."""
         count = self.columns.shape[-1]
-        return _energy(np.linalg.qr(self._matrix(self._windows.Y), mode="r")[:, count:, count:])
+        R = np.asarray(np.linalg.qr(self._matrix(self._windows.Y), mode="r"))
+        return _energy(R[:, count:, count:])
 
     def freedoms(self) -> RealArray:
         """The share of each line's noise that stays in the residual: 1 less its leverage."""
@@ -271,6 +276,8 @@ def _at_centre(
         size=_energy(forced * core),
         change=_energy((forced - U @ fitted) * core),
         spike=np.abs(misses * core).max(axis=1) ** 2,
+        smooth=fitted,
+        smooth_spread=fitted_spread,
     )
 
 
@@ -285,7 +292,7 @@ def _overlap(R: ComplexArray, inverse: ComplexArray, inputs: int) -> RealArray:
     """The variance of each input's constant term, over what it would be with no other input."""
     own = np.moveaxis(R.reshape(*R.shape[:2], inputs, -1), 2, 1)
     # As the last column, the constant term's diagonal entry is what the others leave of it.
-    alone = np.linalg.qr(own[..., ::-1], mode="r")[..., -1, -1]
+    alone = np.asarray(np.linalg.qr(own[..., ::-1], mode="r"))[..., -1, -1]
     return _energy(inverse[:, :: own.shape[-1]].mT) * np.abs(alone) ** 2
 
 
@@ -304,4 +311,4 @@ def _stacked(columns: Array) -> Array:
 
 def _energy(columns: Array) -> RealArray:
     """The squared norm of each column of (B, rows, k)."""
-    return np.asarray(np.vecdot(columns, columns, axis=1).real)
+    return np.asarray(np.vecdot(columns.mT, columns.mT).real)

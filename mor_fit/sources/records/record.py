@@ -18,6 +18,10 @@ _JITTER = 0.3
 _FEWEST_SAMPLES = 4  # in an experiment or a period: fewer hold no frequency but 0 and Nyquist's
 
 
+class GapError(ValueError):
+    """Time stamps are even, but for samples that were lost."""
+
+
 class Record:
     """Logged inputs and outputs of a plant, as a source for `reduce` and `compare`.
 
@@ -82,7 +86,7 @@ class Record:
         _check_simultaneous(self.u, self.y, "y")
         if self.reference is not None:
             _check_simultaneous(self.u, self.reference, "reference")
-        self.dt = _checked_dt(dt)
+        self.dt = checked_dt(dt)
         self.period = _checked_period(period, min(each.shape[1] for each in self.u))
         if not isinstance(continuous, bool | np.bool_):
             raise TypeError(f"continuous must be True or False, not {continuous!r}.")
@@ -122,7 +126,7 @@ def sampling_period(times: RealArray, what: str) -> float:
     if steps[worst] > 0 and np.mean(np.abs(steps - usual) > _JITTER * usual) < 0.1 < (
         steps[worst] / usual - 1
     ):
-        raise ValueError(
+        raise GapError(
             f"{what} has a gap: the step {found}, but the usual one is {usual:.6g} s. Split the "
             "record there into experiments, or fill a short gap with numpy.interp."
         )
@@ -222,7 +226,8 @@ def _check_simultaneous(u: Sequence[RealArray], other: Sequence[RealArray], argu
             )
 
 
-def _checked_dt(dt: Any) -> float:
+def checked_dt(dt: Any) -> float:
+    """The sampling period, from itself or from time stamps."""
     if np.ndim(dt) > 0 and np.size(dt) > 1:
         return sampling_period(numeric_array(dt, "dt").astype(float).ravel(), "dt")
     if isinstance(dt, bool | np.bool_) or not (period := check_dt(dt)):

@@ -59,7 +59,7 @@ def from_sheets(sheets: Sequence[Sheet], request: Request) -> Log:
         sheets = [sheet for sheet in sheets if _header(sheet, request)] or sheets[:1]
     sheet = sheets[request.keywords.choose([each.title for each in sheets], "sheet")]
     header, start = _header(sheet, request) or _any_header(sheet)
-    headings = _headings(sheet.rows[header:start][:1])
+    headings = _headings(sheet.rows[header] if header < start else [])
     width = max(map(len, sheet.rows[start : start + _RUN]))
     columns = [_position(column, headings, width) for column in request.signals]
     headings += [""] * (width - len(headings))
@@ -80,17 +80,20 @@ def from_sheets(sheets: Sequence[Sheet], request: Request) -> Log:
 
 
 def _header(sheet: Sheet, request: Request) -> tuple[int, int] | None:
-    """The first row with all the wanted names and numbers under it, and where those start."""
+    """The row with all the wanted names, and where the numbers under it start."""
     names = [column for column in request.signals if isinstance(column, str)]
     if not names:
         return _any_header(sheet) if any(map(any, sheet.rows)) else None
+    header, columns = 0, []
     for index, row in enumerate(sheet.rows[:_LONGEST_PREAMBLE]):
-        found = [_matches(name, _headings([row])) for name in names]
-        for start in (
-            range(index + 1, min(len(sheet.rows), index + _LONGEST_HEADER)) if all(found) else ()
-        ):
-            if any(_value(_cell(sheet.rows[start], own[0]), sheet) is not None for own in found):
-                return index, start
+        if columns and index > header + _LONGEST_HEADER:
+            break
+        # A list of the channels may stand just above the header.
+        if all(found := [_matches(name, _headings(row)) for name in names]):
+            header, columns = index, [own[0] for own in found]
+    for start, row in enumerate(sheet.rows[header + 1 : header + _LONGEST_HEADER], header + 1):
+        if any(_value(_cell(row, column), sheet) is not None for column in columns):
+            return header, start
     return None
 
 
@@ -116,8 +119,8 @@ def _any_header(sheet: Sheet) -> tuple[int, int]:
     return header, start
 
 
-def _headings(rows: Sequence[list[str]]) -> list[str]:
-    return [text.strip().lstrip("#%/!* ").strip("'\"") for row in rows for text in row]
+def _headings(row: list[str]) -> list[str]:
+    return [text.strip().lstrip("#%/!* ").strip("'\"") for text in row]
 
 
 def _matches(name: str, headings: Sequence[str]) -> list[int]:

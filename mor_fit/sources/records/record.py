@@ -123,9 +123,8 @@ def sampling_period(times: RealArray, what: str) -> float:
     usual = np.median(steps)
     worst = int(np.abs(steps - usual).argmax())
     found = f"from sample {worst + 1} to {worst + 2} is {steps[worst]:.6g} s"
-    if steps[worst] > 0 and np.mean(np.abs(steps - usual) > _JITTER * usual) < 0.1 < (
-        steps[worst] / usual - 1
-    ):
+    mostly_even = usual > 0 and np.mean(np.abs(steps - usual) > _JITTER * usual) < 0.1
+    if mostly_even and steps[worst] > usual:
         raise GapError(
             f"{what} has a gap: the step {found}, but the usual one is {usual:.6g} s. Split the "
             "record there into experiments, or fill a short gap with numpy.interp."

@@ -57,7 +57,9 @@ def _explained(misses: RealArray, poles: ComplexArray) -> RealArray:
     length, slowest = len(misses), np.abs(poles).max(initial=np.exp(-_FADED))
     if slowest < 1:  # several poles in a row fade later than one
         length = min(length, int((_FADED + 2 * len(poles)) / min(1, -np.log(slowest))))
-    late, basis = len(misses) - length, _free_responses(poles, length)
+    if not (late := len(misses) - length):  # an integrator turns an input's offset into a ramp
+        poles = np.append(poles, 1)
+    basis = _free_responses(poles, length)
     # The samples after the free responses have faded bear on the offset alone, as one row.
     matrix = np.block([[basis, np.ones((length, 1))], [np.zeros(len(poles)), np.sqrt(late)]])
     target = np.append(misses[:length], misses[length:].sum() / np.sqrt(max(1, late)))
@@ -71,7 +73,7 @@ def _free_responses(poles: ComplexArray, length: int) -> ComplexArray:
     They are nearly the orthonormal functions of Takenaka and Malmquist, which stay independent
     where poles repeat.
     """
-    columns, unstable = [np.zeros((length, 0), complex)], np.abs(poles) > 1
+    columns, unstable = [np.zeros((length, 0), complex)], np.abs(poles) > 1 + 1 / length
     for own, direction in (poles[~unstable], 1), (1 / poles[unstable], -1):
         passed = scipy.signal.unit_impulse(length, dtype=complex)
         for pole in own:

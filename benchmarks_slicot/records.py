@@ -3,6 +3,7 @@
 import argparse
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -93,7 +94,9 @@ def _short_trial(share: float, rng: np.random.Generator) -> list[float]:
     welch = control.frd(
         (cross / scipy.signal.welch(u, 1 / DT)[1])[1:-1], 2 * np.pi * hertz[1:-1], DT
     )
-    models = ours, output_error_fit(u, y, TWO_MODES), mor_fit.reduce(welch, 4, norm="rms").system
+    with warnings.catch_warnings(action="ignore", category=mor_fit.FitWarning):
+        leaky = mor_fit.reduce(welch, 4, norm="rms").system
+    models = ours, output_error_fit(u, y, TWO_MODES), leaky
     return [ours.nstates, *(percent_fit(outputs(TWO_MODES, new), outputs(m, new)) for m in models)]
 
 

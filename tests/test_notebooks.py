@@ -28,6 +28,12 @@ assert check.margin > 0 and check.stable is False and not check.certified
 assert min(abs(frequency[2:] / check.critical_frequency - 1)) < 0.05
 assert all(loop.poles().real.max() < 0 for loop in loops.values())
 """,
+    "5_test_rig": """
+assert result.order == 2 and abs(result.delay.item() - 12) <= 1
+assert table.fit.sel(model="with dead time") > 95
+assert careful.certified and hasty.stable is False and not hasty.certified
+assert max(abs(control.feedback(result.system * pi(12)).poles())) < 1
+""",
 }
 
 every_notebook = pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

@@ -84,7 +84,8 @@ def _header(sheet: Sheet, request: Request) -> tuple[int, int] | None:
     names = [column for column in request.signals if isinstance(column, str)]
     if not names:
         return _any_header(sheet) if any(map(any, sheet.rows)) else None
-    header, columns = 0, []
+    header = 0
+    columns: list[int] = []
     for index, row in enumerate(sheet.rows[:_LONGEST_PREAMBLE]):
         if columns and index > header + _LONGEST_HEADER:
             break

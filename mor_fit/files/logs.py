@@ -191,7 +191,9 @@ def _data_lines(sheet: Sheet, start: int, columns: list[int], clock: int | None)
     timed = clock is not None and has_time(rows[start])
     clock = clock if timed else None
     end = next((k for k in range(len(lines), 0, -1) if all(known(lines[k - 1]))), len(lines))
-    if sum(any(known(line)) for line in lines[end:]) > 1:
+    if len(partial := [line for line in lines[end:] if any(known(line))]) > 1:
+        if all(_cell(rows[partial[0]], k).strip() for k in columns):
+            return lines  # a cell is no number, which will be reported with its line
         raise FileError(
             f"its columns have unequal lengths: from line {lines[end] + 1} on, only some have "
             "values. Cut them to the times that they share."

@@ -129,13 +129,17 @@ def fold_far_zeros(
     while zeros.size and abs(zeros[-1]) > top:
         zeros, far = np.split(zeros, [-2 if zeros[-1].imag else -1])
         delay += np.sum(1 / far).real
-        yield _fit_polynomials(zeros, poles, delay, objective)
+        yield fit_polynomials(zeros, poles, delay, objective)[:2]
 
 
-def _fit_polynomials(
-    zeros: ComplexArray, poles: ComplexArray, delay: float, objective: Objective
-) -> tuple[float, float]:
-    """The least error of exp(−sτ) N(s) / D(s), from these roots, and its delay τ."""
+def fit_polynomials(
+    zeros: ComplexArray, poles: ComplexArray, delay: float | None, objective: Objective
+) -> tuple[float, float, ComplexArray]:
+    """The least error of exp(−sτ) N(s) / D(s), from these roots, with its delay τ and its poles.
+
+    Without a `delay` to start from, τ stays 0.
+    """
+    free, delay = delay is not None, delay or 0.0
     unit, split = objective.span[1], len(zeros) + 2
     s, weights = objective.points / unit, objective.fit_weights.ravel()
     values = weights * objective.values.ravel()
@@ -144,19 +148,19 @@ def _fit_polynomials(
     def parts(x: RealArray) -> tuple[ComplexArray, ComplexArray, ComplexArray]:
         """The weighted response, what multiplies N in it, and D."""
         D = below @ np.append(1, x[split:])
-        factor = weights * np.exp(-s * x[0]) / D
+        factor = weights * np.exp(-s * x[0] * free) / D
         return factor * (above @ x[1:split]), factor, D
 
     def jacobian(x: RealArray) -> RealArray:
         H, factor, D = (part[:, None] for part in parts(x))
-        return stacked(np.hstack([-s[:, None] * H, factor * above, -H / D * below[:, 1:]]))
+        return stacked(np.hstack([-s[:, None] * H * free, factor * above, -H / D * below[:, 1:]]))
 
     N, D = (np.atleast_1d(np.poly(roots / unit)).real for roots in (zeros, poles))
     x = np.concatenate([[delay * unit], N, D[1:]])
     H = parts(x)[0]
     x[1:split] *= np.vdot(H, values).real / np.vdot(H, H).real
     if not np.isfinite(parts(x)[0]).all():
-        return np.inf, delay
+        return np.inf, delay, poles
     found = scipy.optimize.least_squares(
         lambda x: stacked(parts(x)[0] - values),
         x,
@@ -166,6 +170,7 @@ def _fit_polynomials(
         xtol=1e-14,
         max_nfev=_POLYNOMIAL_STEPS,
     )
-    if objective.stable and np.any(np.roots(np.append(1, found.x[split:])).real > 0):
-        return np.inf, delay
-    return float(np.linalg.norm(found.fun)), float(found.x[0] / unit)
+    poles = unit * np.roots(np.append(1, found.x[split:]))
+    if objective.stable and np.any(poles.real > 0):
+        return np.inf, delay, poles
+    return float(np.linalg.norm(found.fun)), float(found.x[0] / unit), poles

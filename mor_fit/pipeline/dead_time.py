@@ -19,7 +19,7 @@ from mor_fit.lti.delay import lags
 from mor_fit.lti.state_space import Realization
 from mor_fit.lti.timebase import Timebase, on_axis
 from mor_fit.optimize.constraints import Pin
-from mor_fit.optimize.delay import advanced, fold_far_zeros, refine_delay
+from mor_fit.optimize.delay import advanced, fit_polynomials, fold_far_zeros, refine_delay
 from mor_fit.optimize.objective import EXACT, Objective, Weighting
 from mor_fit.optimize.residues import fit_residues
 from mor_fit.pipeline import prediction
@@ -43,6 +43,9 @@ _STARTS = 7  # delays tried at each degree
 # A delay must lower the squared error by this many variances. Five deviations leave room for its
 # having been chosen among many.
 _BEYOND_CHANCE = 25
+_PER_PARAMETER = 4  # variances: what a needless parameter gains by chance once in twenty times
+_MOST_LAGS = 3  # of a process model; noise hides any more
+_SHARES_OF_SLOPE = (0.5, 0.75, 1)  # the delays that such a model starts from
 _COST_OF_STABILITY = 3  # times the error, for which unstable poles are believed
 
 
@@ -131,16 +134,53 @@ def _delay_of(
         best = _best_at(entry, order, best.delay)
 
     degree = best.system.order
+    if entry.floor > EXACT and degree:
+        if entry.period:
+            plain = _delay_under_hold(samples, best, entry, order, stable)
+        else:
+            plain = _delay_of_lags(best, entry)
+        if plain is not None:
+            return plain
     if best.delay * entry.top < np.sqrt(EXACT):  # a zero can stand in for so little, to rounding
         return 0.0
     # A delay that one more pole and zero would replace may be just that: a lag beyond the band.
     degrees = {degree} if entry.period or degree == order else {degree, degree + 1}
     if not all(_is_better(best, _refined(entry, _fit(entry, n, 0)), entry) for n in degrees):
         return 0.0
-    if not entry.period:
-        return best.delay
-    held = _delay_under_hold(samples, best, entry, order, stable)
-    return _least_periods(best, entry) if held is None else held
+    return _least_periods(best, entry) if entry.period else best.delay
+
+
+def _delay_of_lags(best: _Fit, entry: _Entry) -> float | None:
+    """The delay of a few lags without zeros, if they explain noisy samples as well as `best` does.
+
+    In noise, free zeros stand in for part of a delay. Without them it is sharp, and it is believed
+    if it fits better than one zero or one more lag in its place.
+    """
+    objective, none = entry.objective, np.zeros(0, complex)
+    variance = max(best.error, entry.floor) ** 2 / (2 * len(entry.omega))
+    for count in range(1, min(best.system.order, _MOST_LAGS) + 1):
+        starts = {best.delay, *(max(0.0, entry.slope) * np.array(_SHARES_OF_SLOPE))}
+        fits = (
+            fit_polynomials(
+                none, np.linalg.eigvals(_fit(entry, count, tau).system.A), tau, objective
+            )
+            for tau in starts
+        )
+        error, delay, poles = min(fits, key=lambda fit: fit[0])
+        saved = 2 * best.system.order - count
+        if error**2 > best.error**2 + _PER_PARAMETER * saved * variance:
+            continue
+        if delay <= 0:
+            return None
+        rivals = (
+            (none, poles),
+            (none, np.append(poles, -1 / delay)),
+            (np.full(1, 1 / delay, complex), poles),
+        )
+        margins = _BEYOND_CHANCE, _PER_PARAMETER, _PER_PARAMETER
+        gains = [fit_polynomials(*roots, None, objective)[0] ** 2 - error**2 for roots in rivals]
+        return delay if np.all(np.array(gains) > variance * np.array(margins)) else None
+    return None
 
 
 def _delay_under_hold(
@@ -151,8 +191,6 @@ def _delay_under_hold(
     Where the response is lost in noise far under the Nyquist frequency, zeros can stand in for many
     periods. In continuous time they are folded into the delay. The hold adds half a period to it.
     """
-    if entry.floor <= EXACT or best.system.order == 0:
-        return None
     lag = _delay_of(samples, Timebase(0), order, stable)
     delay = max(0, np.floor(lag / entry.period)) * entry.period
     no_feedthrough = (Pin(1.0, np.zeros((1, 1))),)  # the image of z = ∞ is s = 1

@@ -216,3 +216,13 @@ U = INPUTS["noise"]
 def test_a_record_that_cannot_be_used_says_why(make, message):
     with pytest.raises(ValueError, match=message):
         mor_fit.reduce(make())
+
+
+@pytest.mark.parametrize(
+    ("plant", "periods"), [(2 / (3 * s + 1) / (s + 1), 7), ((1 - s) / (3 * s + 1) / (s + 1), 0)]
+)
+def test_a_noisy_step_tells_a_short_delay_from_a_zero(plant, periods, rng):
+    u = 1.0 * (TIMES > 5)
+    y = noisy(np.pad(outputs(control.c2d(plant, DT), u)[0], (periods, 0))[: len(u)], 0.01, rng)
+    result = mor_fit.reduce(Record(u, y, DT), delay="auto")
+    assert (result.order, result.delay.item()) == (2, pytest.approx(periods * DT))

@@ -24,6 +24,9 @@ _WEAK, _CLEAR = 1e-2, 4
 # Bands that are clear by chance would all be too large. So that is judged by the median of more
 # bands than share a window, unless one is clear beyond any chance.
 _NEIGHBOURS, _CLEAR_ALONE = 61, 100
+# A command has no sensor's noise, so a band without a clear response shows that the gain is small.
+# That is worth a sample where the noise is under this share of the peak gain.
+_SMALL = 0.03
 _ABSENT = 1e-12  # of its greatest power: an input is then the rounding of its own leakage
 # The typical factor by which the other inputs may raise a variance, before a warning and an error.
 _OVERLAPPING, _INSEPARABLE = 1e3, 1e6
@@ -130,8 +133,10 @@ def _excited(bands: Bands, names: Sequence[str], commands: Array) -> Array:
     if together:
         warn(f"The response is very noisy: {excitation.not_told_apart(together)}")
     usual = scipy.ndimage.median_filter(clarity, _NEIGHBOURS, mode="mirror", axes=(0,))
-    real = commands | (usual > _CLEAR) | (clarity > _CLEAR_ALONE)
-    return strong | (real & (shares > _ABSENT))
+    clear = strong | (((usual > _CLEAR) | (clarity > _CLEAR_ALONE)) & (shares > _ABSENT))
+    peaks = np.abs(bands.estimate.gains * clear[..., None]).max(axis=0)
+    small = np.any(bands.estimate.variances < (_SMALL * peaks) ** 2, axis=2)
+    return np.asarray(clear | (commands & small & (shares > _ABSENT)))
 
 
 def _without_weight(estimate: Estimate, excited: Array) -> tuple[ComplexArray, RealArray]:

@@ -1,5 +1,6 @@
 """The signals of a time record, from a logger's table or from named arrays."""
 
+import contextlib
 import re
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -270,7 +271,8 @@ def from_arrays(variables: Variables, request: Request) -> Log:
     ]
     clock, times = request.time or next(iter(clocks), None), None
     if clock is not None:
-        times = time_stamps.in_seconds(_time_last(scope, str(clock)).ravel(), str(clock))
+        with contextlib.suppress(*[] if request.needs_times and not dt else [FileError]):
+            times = time_stamps.in_seconds(_time_last(scope, str(clock)).ravel(), str(clock))
     has_period = isinstance(period, np.ndarray) and period.size == 1 and period.dtype.kind in "iuf"
     return Log(
         signals,

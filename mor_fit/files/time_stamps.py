@@ -27,9 +27,10 @@ _DATE = r"date|datum|fecha"
 _ALONE = r"t|x value|seconds?|secs?|millis|micros|ms|minutes|hours"  # no other word may stand by
 # Unix time has been between these numbers of seconds since 2001, and will be until 2096.
 _EPOCH = (1e9, 4e9)
+_SERIAL_DAYS = (36_526, 73_051)  # spreadsheets number the days from 2000 to 2100 so
 
 _CLOCK = re.compile(r"(?i)(?:(\d+):)?(\d{1,2}):(\d\d)(?:[.,:](\d+))? ?([ap]m)?")
-_CALENDAR = re.compile(r"(\d{1,4})[-./](\d{1,2}|[^\W\d]{3})[-./](\d{1,4}),?[ T_]*")
+_CALENDAR = re.compile(r"(\d{1,4})(?:[-./]| (?=\D))(\d{1,2}|[^\W\d]{3})[-./ ](\d{1,4}),?[ T_]*")
 _MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
 
 
@@ -47,6 +48,11 @@ def likeness_to_time(heading: str) -> int:
 def in_seconds(numbers: RealArray, heading: str) -> RealArray:
     """Times from the first, in the unit that the heading names last. Without one, in seconds."""
     unit = next(filter(None, map(_length_of, reversed(_words(heading)))), None)
+    if unit is None and _SERIAL_DAYS[0] < numbers[0] < _SERIAL_DAYS[1]:
+        raise FileError(
+            f"its times, from {numbers[0]:.10g}, could be seconds or a spreadsheet's days. Give "
+            "dt=, or put the unit in the heading, as in 'time (days)'."
+        )
     if unit is None:  # but for Unix time, whose size tells its unit
         units = (1e-3, 1e-6, 1e-9)
         unit = next((u for u in units if _EPOCH[0] < numbers[0] * u < _EPOCH[1]), 1.0)

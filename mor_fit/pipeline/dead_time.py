@@ -339,7 +339,9 @@ def _coherent_slope(omega: RealArray, values: ComplexArray, clarity: Array) -> f
     gaps, steps = gaps[rows], steps[rows] * np.sqrt(gaps[rows])
     longest = 2 * np.pi * min(_MOST_TURNS / omega[-1], 1 / gaps.min())
     spacing = max(0.1 / gaps.max(), longest / (4 * _MOST_TURNS))
-    delays = np.arange(-0.25 * np.pi / gaps.max(), longest - 0.25 * np.pi / gaps.max(), spacing)
+    # Noise can make a short delay look negative, which must not pass for one of nearly `longest`.
+    lead = 0.25 * np.pi / np.median(gaps)
+    delays = np.arange(-lead, longest - min(lead, longest / 8), spacing)
     blocks = np.array_split(delays, 1 + len(delays) // 256)
     scores = np.concatenate([(np.exp(1j * np.outer(block, gaps)) @ steps).real for block in blocks])
     delay = delays[scores.argmax()]

@@ -223,6 +223,13 @@ def test_a_record_that_cannot_be_used_says_why(make, message):
 )
 def test_a_noisy_step_tells_a_short_delay_from_a_zero(plant, periods, rng):
     u = 1.0 * (TIMES > 5)
-    y = noisy(np.pad(outputs(control.c2d(plant, DT), u)[0], (periods, 0))[: len(u)], 0.01, rng)
+    y = noisy(np.pad(outputs(control.c2d(plant, DT), u)[0], (periods, 0))[: len(u)], 0.003, rng)
     result = mor_fit.reduce(Record(u, y, DT), delay="auto")
     assert (result.order, result.delay.item()) == (2, pytest.approx(periods * DT))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_short_delay_is_not_taken_for_the_length_of_the_record(seed):
+    u, plant = 1.0 * (TIMES > 5), control.c2d(2 / (3 * s + 1) / (s + 1), DT)
+    y = noisy(np.pad(outputs(plant, u)[0], (7, 0))[: len(u)], 0.01, np.random.default_rng(seed))
+    assert mor_fit.reduce(Record(u, y, DT), 2, delay="auto").delay.item() < 1

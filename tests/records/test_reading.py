@@ -58,6 +58,7 @@ LOGS = {
     "iso dates": "when,valve,level,state\n" + rows("{clock:%Y-%m-%dT%H:%M:%S.%f}Z,{u},{y},run"),
     "over midnight": "Date;Time;valve;level\n" + rows("{clock:%d.%m.%Y;%H:%M:%S,%f};{u};{y}"),
     "month first": "stamp,valve,level\n" + rows("{clock:%m/%d/%Y %I:%M:%S.%f %p},{u},{y}"),
+    "month names": "stamp,valve,level\n" + rows("{clock:%d %b %Y %H:%M:%S.%f},{u},{y}"),
     "dates between blanks": "time valve level\n" + rows("{clock:%Y-%m-%d %H:%M:%S.%f} {u} {y}"),
     "minutes and seconds": "time,valve,level\n" + rows("{clock:%M:%S.%f},{u},{y}"),
     "unix milliseconds": "timestamp,valve,level\n" + rows("17067455{ms:05},{u},{y}"),
@@ -109,8 +110,13 @@ def without_line(number, instead=""):
         (PLAIN + "10.00,1,\n10.05,1,\n", {}, "unequal lengths: from line 202"),
         ("time,valve,level\n" + rows("{clock:%H:%M:%S},{u},{y}"), {}, "not evenly spaced"),
         ("time,valve,level\n", {}, "no rows"),
+        (
+            "time,valve,level\n" + rows("45322.{ms:04},{u},{y}"),
+            {},
+            "seconds or a spreadsheet's days",
+        ),
     ],
-    ids=range(11),
+    ids=range(12),
 )
 def test_refusals(text, keywords, message):
     with pytest.raises(ValueError, match=message):

@@ -11,6 +11,8 @@ from mor_fit.optimize.constraints import resolvent_at
 from mor_fit.optimize.objective import Objective, stacked
 
 _RIDGE = 1e-15  # on columns of unit norm: it settles only what rounding leaves open
+_LARGE = 100_000  # entries of a basis, from which QR takes most of a fit's time
+_WELL_CONDITIONED = 1e-9  # of a Gram matrix: refining once then leaves an error under 1e-13
 _BLOCK_ROWS = 8192  # samples factorised at once, which bounds the memory for long sweeps
 
 
@@ -135,6 +137,8 @@ def _least_squares(basis: ComplexArray, values: ComplexArray, weights: RealArray
     n = basis.shape[1]
     if n == 0:
         return np.zeros((0, values.shape[1]))
+    if basis.size > _LARGE and (quick := _by_normal_equations(basis, values, weights)) is not None:
+        return quick
     norms = np.sqrt(weights[:, 0] ** 2 @ (basis.real**2 + basis.imag**2))
     norms[norms == 0] = 1
     R, right = _RIDGE * np.eye(n), np.zeros((n, values.shape[1]))
@@ -145,6 +149,29 @@ def _least_squares(basis: ComplexArray, values: ComplexArray, weights: RealArray
         product, R = scipy.linalg.qr_multiply(matrix, sides.T, overwrite_a=True)
         right = product.T
     return scipy.linalg.solve_triangular(R, right) / norms[:, None]
+
+
+def _by_normal_equations(
+    basis: ComplexArray, values: ComplexArray, weights: RealArray
+) -> RealArray | None:
+    """The solution in a fraction of QR's time, or None if the basis is too ill-conditioned.
+
+    One step of refinement restores the digits that forming the Gram matrix has lost.
+    """
+    matrix, sides = np.empty((2, *basis.shape)), stacked(weights * values)
+    np.multiply(weights, basis.real, out=matrix[0])
+    np.multiply(weights, basis.imag, out=matrix[1])
+    matrix = matrix.reshape(len(sides), -1)
+    gram = matrix.T @ matrix
+    norms = np.sqrt(gram.diagonal())[:, None]
+    if not (np.isfinite(gram).all() and norms.all()):
+        return None
+    squares, vectors = np.linalg.eigh(gram / norms / norms.T)
+    if squares[0] < _WELL_CONDITIONED * squares[-1]:
+        return None
+    inverse = (vectors / squares) @ vectors.T / norms / norms.T
+    solution = inverse @ (matrix.T @ sides)
+    return np.asarray(solution + inverse @ (matrix.T @ (sides - matrix @ solution)))
 
 
 def _cascade(poles: ComplexArray) -> tuple[RealArray, RealArray]:

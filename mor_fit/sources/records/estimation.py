@@ -27,6 +27,7 @@ _NEIGHBOURS, _CLEAR_ALONE = 61, 100
 # A command has no sensor's noise, so a band without a clear response shows that the gain is small.
 # That is worth a sample where the noise is under this share of the peak gain.
 _SMALL = 0.03
+_USABLE = 0.1  # of the peak gain: a weak band with more noise lies in a null of the excitation
 _ABSENT = 1e-12  # of its greatest power: an input is then the rounding of its own leakage
 # The typical factor by which the other inputs may raise a variance, before a warning and an error.
 _OVERLAPPING, _INSEPARABLE = 1e3, 1e6
@@ -135,8 +136,11 @@ def _excited(bands: Bands, names: Sequence[str], commands: Array) -> Array:
     usual = scipy.ndimage.median_filter(clarity, _NEIGHBOURS, mode="mirror", axes=(0,))
     clear = strong | (((usual > _CLEAR) | (clarity > _CLEAR_ALONE)) & (shares > _ABSENT))
     peaks = np.abs(bands.estimate.gains * clear[..., None]).max(axis=0)
-    small = np.any(bands.estimate.variances < (_SMALL * peaks) ** 2, axis=2)
-    return np.asarray(clear | (commands & small & (shares > _ABSENT)))
+    small, usable = (
+        np.any(bands.estimate.variances < (share * peaks) ** 2, axis=2) & (shares > _ABSENT)
+        for share in (_SMALL, _USABLE)
+    )
+    return np.asarray(strong | (clear & usable) | (commands & small))
 
 
 def _without_weight(estimate: Estimate, excited: Array) -> tuple[ComplexArray, RealArray]:

@@ -40,7 +40,7 @@ from mor_fit.validation import time_dataset
 
 _READER_FLAGS = ("units", "columns", "select", "decimal")
 _RECORD_FLAGS = ("inputs", "outputs", "time", "reference", "period", "continuous")
-_FIT_FLAGS = ("tol", "refine", "norm", "stable", "match_dc", "feedthrough", "delay")
+_FIT_FLAGS = ("tol", "refine", "norm", "stable", "match_dc", "feedthrough", "delay", "passive")
 _SAMPLING_FLAGS = ("band", "omega", "rng", "progress")
 _NAMED_WEIGHTS = (None, *summary.NAMED_WEIGHTS)
 _DOTS_PER_INCH = 150
@@ -378,10 +378,11 @@ def _as_flags(message: str) -> str:
         (r'\b(weight|delay)="(\w+)"', r"--\1 \2"),
         (r"\b(dt|time)=(?=[,.]( |$))", r"--\1"),
         (r"\buse read_record\b", "give --inputs and --outputs"),
+        (r"\bpassive=True", "--passive"),
         (r"\bmatch_dc=True", "--match-dc"),
         (r"\bband=\(([^,()]+), ([^,()]+)\)", r"--band \1 \2"),
         (
-            rf"(?<![-\w])({'|'.join(_READER_FLAGS)}|order|tol|weight|feedthrough|norm|method)=",
+            rf"(?<![-\w])({'|'.join(_READER_FLAGS)}|order|tol|weight|feedthrough|norm|method|passive)=",
             r"--\1=",
         ),
         (r"(--\w+)=(?=\.?$|\.? )", r"\1"),

@@ -125,6 +125,14 @@ def _add_fitting(group: Any, command: str) -> None:
     )
     add("--delay", type=_matrix_or("auto"), metavar="T", help="dead time: auto, seconds, or rows")
     add(
+        "--passive",
+        nargs="?",
+        const=True,
+        choices=["positive_real", "bounded_real"],
+        metavar="KIND",
+        help="positive_real or bounded_real; by default what the network's parameters call for",
+    )
+    add(
         "--band",
         type=_frequency,
         nargs=2,

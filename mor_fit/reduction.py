@@ -120,6 +120,7 @@ def reduce(
     match_dc: bool = False,
     feedthrough: ArrayLike | str | None = None,
     delay: ArrayLike | str | None = None,
+    passive: bool | str | None = None,
     omega: ArrayLike | None = None,
     band: tuple[float, float] | None = None,
     dt: float | bool | None = None,
@@ -168,6 +169,10 @@ def reduce(
     delay : "auto", float or array, optional
         The dead time that the source contains, in seconds: one for all entries, or (p, m). "auto"
         estimates one for each entry. It becomes `Reduction.delay`, and costs no states.
+    passive : {"positive_real", "bounded_real"} or True, optional
+        Make the model passive at every frequency: positive real for an impedance, an admittance or
+        a collocated force to velocity, and bounded real for scattering parameters. True chooses by
+        the kind of a network's parameters. A reciprocal source then gives a symmetric response.
     omega : array_like, optional
         Sample at exactly these frequencies, in rad/s, which makes the source fixed samples.
     band : (float, float), optional
@@ -216,6 +221,7 @@ def reduce(
             match_dc=match_dc,
             feedthrough=feedthrough,
             delay=delay,
+            passive=passive,
             omega=omega,
             band=band,
             dt=dt,

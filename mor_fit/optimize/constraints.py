@@ -6,8 +6,9 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mor_fit.common.arrays import ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.modal import Modal
 
 # Newton's method needs a few steps, and more where a residue must first grow from nearly nothing.
 _MOST_NEWTON_STEPS = 50
@@ -35,6 +36,19 @@ class Constraint(Protocol):
         That is k points s and k matrices Z, shaped (k, p, m), which hold Re trace(Zᴴ G(s)). An
         inequality gives those at which it is active.
         """
+
+
+class Structure(Protocol):
+    """Equalities among a modal model's parameters, which the descent keeps at every step."""
+
+    def nearest(self, model: Modal) -> Modal:
+        """A nearby model that has the structure, with the same poles."""
+
+    def ties(self, model: Modal) -> tuple[RealArray, Array]:
+        """The matrix that gives a step in all parameters from the free ones, and which are free."""
+
+    def held(self, model: Modal) -> RealArray:
+        """Further combinations of the parameters that a step must not change, a row for each."""
 
 
 @dataclass(frozen=True)

@@ -42,7 +42,7 @@ def refine_delay(
     """
     objective = objective.as_squares()
     omega = np.where(np.isfinite(omega), omega, 0)
-    model = Modal.of(system) if system.order else _static(system)
+    model = Modal.of(system) if system.order else Modal.static(system.D)
     if model is None:
         return system, delay, advanced(objective, omega, delay).error(system)
 
@@ -66,12 +66,6 @@ def refine_delay(
         if error > (1 - _LEAST_GAIN) * before:
             break
     return current.realize(objective), delay, error
-
-
-def _static(system: Realization) -> Modal:
-    p, m = system.D.shape
-    none = np.zeros(0, complex)
-    return Modal(none, none.reshape(p, 0), none.reshape(m, 0), system.D, 0)
 
 
 def _step(

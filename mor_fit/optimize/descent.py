@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.split import UNDAMPED
@@ -100,13 +101,24 @@ class _StepEquations:
         gradient, hessian = loss.expand(jacobian, current.misfit)
         norms = jacobian.column_norms(objective.fit_weights)
         self._free = _free_parameters(current, gradient, bool(objective.pins)) & (norms > 0)
+        held, self._ties = _held_rows(current.model, objective), None
+        if objective.structure is not None:
+            held = np.vstack([held, objective.structure.held(current.model)])
+            ties, free = objective.structure.ties(current.model)
+            if not free.all():
+                # A residue that is tied to be symmetric has no entry to spare.
+                start, stop = np.cumsum(objective.shape) * current.model.order
+                self._free[start:stop] = norms[start:stop] > 0
+                self._free &= free
+                self._ties = ties = scipy.sparse.csr_array(ties)
+                gradient, hessian, held = gradient @ ties, ties.T @ hessian @ ties, held @ ties
         self._scale = 1 / norms[self._free]
         self._gradient = gradient[self._free] * self._scale
         self._hessian = hessian[np.ix_(self._free, self._free)]
         self._hessian *= self._scale
         self._hessian *= self._scale[:, None]
         self._unit = np.trace(self._hessian) / max(1, len(self._scale))
-        self._constraints = _held_rows(current.model, objective)[:, self._free] * self._scale
+        self._constraints = held[:, self._free] * self._scale
 
     def solve(self, damping: float) -> RealArray | None:
         matrix = self._hessian.copy()
@@ -121,6 +133,7 @@ class _StepEquations:
             scaled -= yielding @ np.linalg.lstsq(rows @ yielding, rows @ scaled)[0]
         step = np.zeros(len(self._free))
         step[self._free] = scaled * self._scale
+        step = step if self._ties is None else self._ties @ step
         return step if np.isfinite(step).all() else None
 
 
@@ -207,6 +220,8 @@ def _held_rows(model: Modal, objective: Objective) -> RealArray:
 
 
 def _constrained(model: Modal, objective: Objective) -> Modal:
+    if objective.structure is not None:
+        model = objective.structure.nearest(model)
     if not objective.all_constraints:
         return model
     model = model.evened()

@@ -38,6 +38,11 @@ class Modal:
         )
         return cls(poles, c, b, system.D, len(upper)).evened()
 
+    @classmethod
+    def static(cls, D: RealArray) -> "Modal":
+        none = np.zeros(0, complex)
+        return cls(none, none.reshape(len(D), 0), none.reshape(D.shape[1], 0), D, 0)
+
     @property
     def order(self) -> int:
         return len(self.poles) + self.pairs

@@ -8,7 +8,7 @@ import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain, pooled, thinned_rows
 from mor_fit.lti.state_space import Realization, Resolvent
-from mor_fit.optimize.constraints import Constraint, Pin, TwoPins, pinned
+from mor_fit.optimize.constraints import Constraint, Pin, Structure, TwoPins, pinned
 
 ROUNDING = 1e-12  # a relative error that no further state can be expected to lower
 EXACT = 1e-9  # with this relative error a model reproduces its source, as far as fits can tell
@@ -125,6 +125,7 @@ class Objective:
     baseline: RealArray | float = 0.0
     stable: bool = True
     constraints: tuple[Constraint, ...] = ()
+    structure: Structure | None = None
 
     def residual(self, misfit: ComplexArray) -> ComplexArray:
         """The matrices whose norm is the error."""

@@ -99,7 +99,7 @@ def _limit_gain_beyond_samples(
         if np.all(gains <= ceiling):
             break
         guarded = objective.with_zeros(on_axis(nu), strength * typical / ceiling)
-        floors = np.minimum(np.abs(model.poles.real), _least_width(model.poles, objective))
+        floors = np.minimum(np.abs(model.poles.real), least_width(model.poles, objective))
         trial = Iterate.at(model, guarded)
         trial = replace(trial, floors=np.maximum(trial.floors, floors))
         for loss in losses(guarded)[1:] or losses(guarded):
@@ -170,19 +170,20 @@ def _suspects(model: Modal, objective: Objective, error: float) -> RealArray:
     """Unseen resonances that rise above the error, the tallest first."""
     heights = _heights(model, objective)
     typical = _typical(error, objective)
-    unseen = np.abs(model.poles.real) < 0.99 * _least_width(model.poles, objective)
+    unseen = np.abs(model.poles.real) < 0.99 * least_width(model.poles, objective)
     ranked = np.argsort(-heights)
     return ranked[(unseen & (heights > typical))[ranked]]
 
 
 def _damped(current: Iterate, k: int, objective: Objective) -> Iterate:
     poles, floors = current.model.poles.copy(), current.floors.copy()
-    floors[k] = max(_least_width(poles, objective)[k], abs(poles[k].real))
+    floors[k] = max(least_width(poles, objective)[k], abs(poles[k].real))
     poles.real[k] = np.copysign(floors[k], poles[k].real)
     return Iterate.at(replace(current.model, poles=poles), objective, floors)
 
 
-def _least_width(poles: ComplexArray, objective: Objective) -> RealArray:
+def least_width(poles: ComplexArray, objective: Objective) -> RealArray:
+    """How far from the axis each pole must be for the samples to show its resonance."""
     return np.minimum(_gaps(poles, objective) / _SEEN, _NO_RESONANCE * np.abs(poles.imag))
 
 

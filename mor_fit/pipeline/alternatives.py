@@ -21,6 +21,8 @@ from mor_fit.pipeline.fit import HighOrderFit
 from mor_fit.pipeline.optimization import Candidate, Stop
 from mor_fit.pipeline.order import fewest, truncations_for
 from mor_fit.pipeline.problem import DEFAULT_TOLERANCE, Problem, list_poles
+from mor_fit.pipeline.passivity import passive_candidate
+from mor_fit.pipeline.sampler import Sampler
 from mor_fit.pipeline.weights import Weights
 
 _COST_OF_STABILITY = 10  # times the error: a stable model that is this much worse is given up
@@ -45,6 +47,8 @@ _FAR_BELOW = 0.01  # of the lowest sample: poles under this look like integrator
 class Steps(Protocol):
     """The steps up to an optimised model, which remember their work."""
 
+    def sampler(self, problem: Problem) -> Sampler: ...
+
     def fit(self, problem: Problem) -> HighOrderFit: ...
 
     def solve(self, problem: Problem, starts: list[Realization]) -> Candidate: ...
@@ -62,8 +66,11 @@ def best_candidate(problem: Problem, steps: Steps, starts: list[Realization]) ->
     candidate = _for_simulation(candidate, steps)
     candidate = _with_any_signal(candidate, problem, steps)
     candidate = _following_bode_plot(candidate, steps)
-    return best_in_loop(
+    candidate = best_in_loop(
         candidate, lambda other, starts: _stable_unless_costly(other, steps, starts), plain_models
+    )
+    return passive_candidate(
+        candidate, lambda other: steps.solve(other, []), steps.fit, steps.sampler
     )
 
 
@@ -106,10 +113,11 @@ def _stable_unless_costly(problem: Problem, steps: Steps, starts: list[Realizati
             if stable.error > max(cost * free.error, EXACT * size):
                 return _warned_of_instability(stable, free)
     if problem.parts.stable is False:
+        option = "stable=True" if problem.passivity is None else "passive"
         return stable.with_warning(
-            "The source is unstable, and stable=True dropped its unstable poles: the error is "
+            f"The source is unstable, and {option} dropped its unstable poles: the error is "
             f"{stable.error / size:.2g}, and a controller designed on this model need not "
-            "stabilise the source. Leave stable out to keep those poles."
+            f"stabilise the source. Leave {option.partition('=')[0]} out to keep those poles."
         )
     return stable
 

@@ -16,6 +16,7 @@ from mor_fit.lti.timebase import on_axis
 from mor_fit.pipeline.dead_time import estimate_delay, samples_for_delay
 from mor_fit.pipeline.methods import check_method
 from mor_fit.pipeline.noise import noise_of
+from mor_fit.pipeline.passivity import must_be_stabilised, passive_kind, with_passivity
 from mor_fit.pipeline.problem import Problem, poles_on_axis, split_source
 from mor_fit.pipeline.weights import check_weights
 from mor_fit.sources.arguments import check_band, check_omega, numeric_array
@@ -47,6 +48,7 @@ def pose(
     match_dc: Any,
     feedthrough: Any,
     delay: Any,
+    passive: Any,
     omega: Any,
     band: Any,
     dt: Any,
@@ -68,6 +70,8 @@ def pose(
         source = read_source(source, dt=dt)
     source = as_source(source, dt=dt, executor=executor, progress=bar).for_reduction()
     edges = (0.0, source.timebase.top) if band is None else check_band(band, source.timebase)
+    if kind := passive_kind(passive, source, stable, refine):
+        stable = True
     omega = None if omega is None else check_omega(omega, source.timebase)
     given_delay, delay = delay, _check_delay(delay)
     has_delay = isinstance(delay, str) or delay.any()
@@ -81,7 +85,9 @@ def pose(
     if delay.any():
         delay = _for_each_entry(delay, source.shape, "delay")
         source = as_source(without_delay(source, delay), executor=executor, progress=bar)
-    parts = split_source(source, _sampled_band(edges, omega), force_stable=stable is True)
+    sampled = _sampled_band(edges, omega)
+    force_stable = must_be_stabilised(source, kind, sampled) if kind else stable is True
+    parts = split_source(source, sampled, force_stable)
     samples = _fixed_samples(parts.rest, omega, edges)
 
     has_preference = any(option is not None for option in (weight, loop, norm, tol))
@@ -102,6 +108,8 @@ def pose(
     )
     problem = _with_noise(problem)
     problem = _with_dc_gain(_with_feedthrough(problem, feedthrough), match_dc)
+    if kind:
+        problem = with_passivity(problem, kind, own_feedthrough=feedthrough is None)
     if samples is None:
         _warn_of_infinite_weight(problem)
     record = {
@@ -119,6 +127,8 @@ def pose(
     }
     if given_delay is not None:
         record["delay"] = np.asarray(given_delay).tolist()
+    if kind:
+        record["passive"] = kind
     return replace(problem, record=record)
 
 

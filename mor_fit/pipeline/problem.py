@@ -14,6 +14,7 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.exceptions import OrderError, warn
 from mor_fit.lti.delay import lags
 from mor_fit.lti.schur import in_triangular_order
+from mor_fit.lti.passivity import Passivity
 from mor_fit.lti.split import UNDAMPED, is_stable
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase, on_axis
@@ -81,6 +82,8 @@ class Problem:
         Whether `feedthrough` is zero only because the response is falling at the top of the band.
     optional_dc_gain
         A DC gain to match at those orders that allow it.
+    passivity
+        What the model of the rest must satisfy for the whole to be passive, if that is asked for.
     constraints, objective_type
         What the optimiser keeps to and makes small, beyond the pins and the weighted error.
     record
@@ -106,6 +109,7 @@ class Problem:
     feedthrough_is_guess: bool = False
     dc_gain: RealArray | None = None
     optional_dc_gain: RealArray | None = None
+    passivity: Passivity | None = None
     constraints: tuple[Constraint, ...] = ()
     objective_type: Callable[..., Objective] = Objective
     record: dict[str, Any] = field(default_factory=dict)

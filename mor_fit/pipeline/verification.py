@@ -138,7 +138,7 @@ def _in_timebase(system: Realization, problem: Problem, judged: Objective) -> Re
             )
         pins = tuple(pin._replace(point=np.inf if pin.point else 1.0) for pin in problem.pins)
         converted = pinned(converted, pins)
-    if problem.pins:
+    if problem.pins or problem.passivity:
         return converted
     # A free D that is mere rounding would still make an algebraic loop.
     rounding = 0.1 * ROUNDING * np.abs(judged.values).min(axis=0)
@@ -154,6 +154,7 @@ def _source_is_better(verified: Verified) -> bool:
     if (
         problem.samples
         or problem.constraints
+        or problem.passivity
         or not (problem.refine and problem.source_is_feasible)
     ):
         return False

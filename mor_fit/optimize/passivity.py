@@ -1,0 +1,214 @@
+"""The best passive model, by a penalty that rises until the Hamiltonian shows no violation.
+
+Each round descends on the error plus a penalty on the slack that is missing at some frequencies:
+a grid through the present poles, and wherever the test has found a violation. The poles move too,
+so the error stays near that of a free model. A small margin lets a finite penalty suffice.
+"""
+
+import copy
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.lti.passivity import Passivity, watching_grid
+from mor_fit.lti.state_space import Realization
+from mor_fit.lti.timebase import on_axis
+from mor_fit.optimize.descent import Iterate, descend
+from mor_fit.optimize.jacobian import Jacobian
+from mor_fit.optimize.losses import Loss
+from mor_fit.optimize.modal import Modal
+from mor_fit.optimize.objective import EXACT, Objective, Weighting
+from mor_fit.optimize.reciprocity import PassiveStructure
+from mor_fit.optimize.refinement import losses
+from mor_fit.optimize.unsampled import least_width
+
+_MARGIN = 0.02  # the slack that is aimed at, as a share of the model's error at that frequency
+_RISE, _ROUNDS = 10, 30  # of the penalty's weight in each round, and the most rounds
+_FIRMEST = 1e6  # a weight beyond which only new frequencies help
+_STEPS, _GAIN = 20, 2e-3  # of each round's descent, and the relative gain under which it stops
+_NARROWING = 2  # in one round, of a resonance: a sharper one could hide between the frequencies
+_REMEMBERED = 6  # rounds for which a violation's frequency is still watched
+_LEAST_CURVATURE = 1e-3  # of the greatest: turning the form's eigenvectors costs no less
+_UNCHANGED = 1.001  # times the least error: a start that is passive with no more is the answer
+
+
+def optimize_passive(
+    start: Realization, objective: Objective, passivity: Passivity, symmetric: bool, least: float
+) -> Realization | None:
+    """A passive model of least error near `start`, or None if none was found.
+
+    `least` is the error of the best free model, which no passive one is expected to beat.
+    """
+    if symmetric:
+        pins = (pin._replace(value=(pin.value + pin.value.T) / 2) for pin in objective.pins)
+        objective = replace(objective, pins=tuple(pins))
+    structure = PassiveStructure(passivity, objective.pins, symmetric)
+    objective = replace(objective, structure=structure)
+    current = Iterate.at(_modal(start), objective)
+    weight, found = 0.0, []
+    for count in range(_ROUNDS):
+        system = current.realize(objective)
+        error = objective.error(system)
+        if not np.isfinite(error):
+            return None
+        found.append(passivity.violations(system)[0])
+        if not found[-1].size and (
+            count or error <= max(_UNCHANGED * least, EXACT * objective.size)
+        ):
+            return system
+        nu = np.unique(np.concatenate([watching_grid(current.model.poles), *found[-_REMEMBERED:]]))
+        inner = losses(objective)[min(1 + count // 2, 2) if objective.peak else 0]
+        loss = _Penalised.of(inner, passivity, current.model, nu, error)
+        widths = np.abs(current.model.poles.real)
+        floors = widths / _NARROWING
+        if not objective.covers_axis:  # nor may it become too narrow for the samples to show
+            floors = np.clip(least_width(current.model.poles, objective), floors, widths)
+        current = Iterate.at(current.model, loss.objective, floors)
+        # At first the penalty is no larger than the error, so that the poles can find their way.
+        weight = min(_RISE * weight, _FIRMEST) or 1 / max(1, loss.shortfall(current.misfit))
+        current = descend(current, replace(loss, weight=weight), _STEPS, _GAIN)
+        print(
+            count,
+            len(nu),
+            found[-1].size,
+            "%.3g %.4g %.3g" % (weight, error, loss.shortfall(current.misfit)),
+        ) if DEBUG else 0
+    return None
+
+
+DEBUG = False
+
+
+def _modal(system: Realization) -> Modal:
+    """The modal form, for which repeated poles are moved apart."""
+    if system.order == 0:
+        return Modal.static(system.D)
+    spread, A = 1e-6, system.A
+    while (model := Modal.of(system._replace(A=A))) is None:
+        A, spread = (
+            system.A + np.diag(system.A.diagonal() * np.linspace(0, spread, len(A))),
+            10 * spread,
+        )
+    return model
+
+
+@dataclass(frozen=True)
+class _Watched(Objective):
+    """The samples, followed by samples of zero at which the misfit is the model's response."""
+
+    samples_span: tuple[float, float] = field(kw_only=True)
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        return self.samples_span
+
+
+@dataclass(frozen=True)
+class _Penalised:
+    """The root of the squared `inner` loss plus `weight` × `error`² × `shortfall`.
+
+    `scales`, (K, n, n), make the form at each watched frequency count in units of the error there.
+    """
+
+    inner: Loss
+    objective: Objective
+    passivity: Passivity
+    scales: RealArray
+    error: float
+    weight: float = 1.0
+    quadratic: bool = False
+
+    @classmethod
+    def of(
+        cls, inner: Loss, passivity: Passivity, model: Modal, nu: RealArray, error: float
+    ) -> "_Penalised":
+        own = inner.objective
+        error = max(error, EXACT * own.size)
+        weights = np.broadcast_to(own.weighting.envelope(), own.values.shape)
+        near = weights[np.minimum(np.searchsorted(own.frequencies, nu), len(own) - 1)]
+        typical = error / (1 if own.peak else np.sqrt(own.shares.sum() * max(own.shape)))
+        with np.errstate(divide="ignore"):
+            units = _units(passivity, model, nu, typical / near, own)
+        scales = 1 / np.sqrt(units[:, :, None] * units[:, None, :])
+        members = {member.name: getattr(own, member.name) for member in fields(Objective)}
+        members |= {
+            "points": np.append(own.points, on_axis(nu)),
+            "values": np.concatenate([own.values, np.zeros(near.shape)]),
+            "weighting": Weighting(np.concatenate([weights, near])),
+            "shares": np.append(own.shares, np.full(len(nu), own.shares.mean())),
+        }
+        return cls(inner, _Watched(**members, samples_span=own.span), passivity, scales, error)
+
+    def __call__(self, misfit: ComplexArray) -> float:
+        if not np.isfinite(misfit).all():
+            return np.inf
+        plain = self.inner(misfit[: len(self.inner.objective)])
+        return float(np.sqrt(plain**2 + self.weight * self.error**2 * self.shortfall(misfit)))
+
+    def shortfall(self, misfit: ComplexArray) -> float:
+        """The sum of the squares of what each eigenvalue of the form lacks of the margin."""
+        return float(np.sum(np.minimum(np.linalg.eigvalsh(self._form(misfit)) - _MARGIN, 0) ** 2))
+
+    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+        """The penalty's curvature is that of a spectral function: its divided differences."""
+        count, outputs = len(self.inner.objective), self.objective.shape[0]
+        on_samples = copy.copy(jacobian)
+        on_samples.basis = jacobian.basis[:count]
+        gradient, hessian = self.inner.expand(on_samples, misfit[:count])
+
+        levels, vectors = np.linalg.eigh(self._form(misfit))
+        lacks = np.minimum(levels - _MARGIN, 0)
+
+        def rows(k: Array, directions: ComplexArray) -> RealArray:
+            probes = self.passivity.adjoint(self.scales[k] * directions, outputs)
+            return jacobian.rows(count + k, probes)
+
+        k, i = np.nonzero(lacks < 0)
+        if not k.size:
+            return gradient, hessian
+        own = rows(k, vectors[k, :, i, None] * vectors[k, None, :, i].conj())
+        blocks, pull = [own], lacks[k, i] @ own
+        gaps = np.maximum(levels[:, None, :] - levels[:, :, None], np.finfo(float).tiny)
+        bends = np.triu(np.minimum(1, (lacks[:, None, :] - lacks[:, :, None]) / gaps), 1)
+        k, i, j = np.nonzero(bends > _LEAST_CURVATURE)
+        turn = vectors[k, :, i, None] * vectors[k, None, :, j].conj()
+        turn *= np.sqrt(bends[k, i, j] / 2)[:, None, None]
+        blocks += [rows(k, z + z.conj().mT) for z in (turn, 1j * turn) if k.size]
+        factor, stack = self.weight * self.error**2, np.concatenate(blocks)
+        return gradient + factor * pull, hessian + factor * (stack.T @ stack)
+
+    def _form(self, misfit: ComplexArray) -> ComplexArray:
+        return self.scales * self.passivity.form(misfit[len(self.inner.objective) :])
+
+
+def _units(
+    passivity: Passivity, model: Modal, nu: RealArray, errors: RealArray, objective: Objective
+) -> RealArray:
+    """The size of a slack that matters, for each frequency and each row of the form.
+
+    It is the `errors` that the model has there anyway. But it is never more than the real part
+    that the modes have by their damping, and it vanishes at a pin as the slack may have to.
+    """
+    rates = np.abs(model.poles) if model.order else np.ones(1)
+    x = np.clip(nu, rates.min() / 1e3, rates.max() * 1e3)[:, None]
+    pinned = {pin.point for pin in objective.pins}
+    if passivity.kind == "bounded_real":
+        units = np.minimum(errors.min(axis=(1, 2))[:, None], 1) * np.ones(sum(objective.shape))
+        units /= 1 + (np.inf in pinned) * (x / rates.max()) ** 2
+    else:
+        sizes = np.abs(model.c * model.b)
+        sizes += EXACT * sizes.max(initial=0)
+        lorentzians = (
+            np.abs(model.poles.real)
+            / np.abs(1j * x - model.poles.real - 1j * np.abs(model.poles.imag)) ** 2
+        )
+        natural = lorentzians @ sizes.T
+        units = np.diagonal(errors, axis1=1, axis2=2)
+        if np.inf in pinned:
+            natural += np.abs(model.D.diagonal())
+        else:
+            natural = np.maximum(natural, natural.max(axis=0) * 1e-3) + np.abs(model.D.diagonal())
+        units = np.minimum(units, natural + np.finfo(float).tiny ** 0.25)
+    return np.asarray(units / (1 + (0 in pinned) * (rates.min() / x) ** 2))

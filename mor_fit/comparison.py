@@ -16,6 +16,7 @@ from mor_fit.sources.arguments import check_band
 from mor_fit.sources.conversion import Source, as_counterpart, as_leader, check_shape
 from mor_fit.sources.delayed import DelayedSource, delay_band, without_delay
 from mor_fit.sources.labelled import timebase_attrs
+from mor_fit.sources.network import NetworkParameters, network_attrs
 from mor_fit.sources.records.excitation import ExcitationError
 from mor_fit.sources.records.record import as_record
 from mor_fit.sources.response import check_explorable, samples_at, survey
@@ -232,6 +233,7 @@ def response_dataset(
     sampled: bool,
     noise: RealArray | None = None,
     held_out_error: float | None = None,
+    network: NetworkParameters | None = None,
 ) -> xr.Dataset:
     """One model beside its reference, both (N, p, m), which are held and not copied.
 
@@ -241,10 +243,10 @@ def response_dataset(
     """
     with np.errstate(invalid="ignore"):
         difference = reference - reduced
-    timebase = timebase_attrs(dt)
+    shared = timebase_attrs(dt) | network_attrs(network, inputs, outputs)
     variables: dict[str, Any] = {
-        "reference": (_RESPONSE, reference.transpose(1, 2, 0), timebase),
-        "reduced": (_RESPONSE, reduced.transpose(1, 2, 0), timebase),
+        "reference": (_RESPONSE, reference.transpose(1, 2, 0), shared),
+        "reduced": (_RESPONSE, reduced.transpose(1, 2, 0), shared),
         "error": ("omega", largest_gain(difference), {"long_name": "error"}),
         "channel_error": (
             _CHANNELS,
@@ -254,7 +256,7 @@ def response_dataset(
     }
     if noise is not None:
         variables["noise"] = _RESPONSE, noise.transpose(1, 2, 0), {"long_name": "noise"}
-    attrs = {**timebase, "sampled": int(sampled)}
+    attrs = {**shared, "sampled": int(sampled)}
     if held_out_error is not None:
         attrs["held_out_error"] = float(held_out_error)
     coords = {

@@ -119,7 +119,8 @@ def read_response(
     xarray.DataArray
         Complex, over (`output`, `input`, `omega`), with `omega` ascending in rad/s. Repeated
         frequencies are averaged, and rows with missing values are left out with a `FitWarning`.
-        The file's `noise` or `coherence`, if it has one, is a coordinate.
+        The file's `noise` or `coherence`, if it has one, is a coordinate. For an electrical
+        network, the attrs `network_parameters` and `reference_impedance` say what the values are.
 
     Raises
     ------
@@ -196,6 +197,7 @@ def _response(
         outputs=valid_labels(response.outputs, "y"),
         dt=dt,
         name=valid_name(response.name or path.stem),
+        network=response.network,
     )
 
 

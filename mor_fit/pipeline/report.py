@@ -53,6 +53,7 @@ def report(verified: Verified, order: int | None) -> Reduction:
             **labels,
             dt=dt,
             sampled=sampled,
+            network=source.network,
             noise=None if noise is None else noise.level[shown],
             held_out_error=None
             if noise is None

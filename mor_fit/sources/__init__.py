@@ -7,6 +7,8 @@
 - `models`: a state-space or descriptor model.
 - `transfer`: a matrix of transfer functions.
 
+`network` records whether the response is the S, Y or Z parameters of an electrical network.
+
 A model is evaluated in one of two ways. `pencil` solves (sE − A) x = B at each point, with the LU
 factors of `factorisation`. For a large sparse model that is the only way, and `probes` estimates
 what its poles would have told. Otherwise `standard_form` converts the model to E = I, using

@@ -21,6 +21,7 @@ from mor_fit.sources.descriptor import Descriptor, checked_matrices
 from mor_fit.sources.fixed import FixedSource
 from mor_fit.sources.labelled import RawResponse, from_dataarray, stored_dt
 from mor_fit.sources.models import ModelSource
+from mor_fit.sources.network import NetworkParameters, scattering
 from mor_fit.sources.parallel import check_executor
 from mor_fit.sources.records.estimation import estimate_response
 from mor_fit.sources.records.record import as_record
@@ -105,7 +106,10 @@ def _network(network: Any, argument: str) -> RawResponse:
         valid_labels([ports.get(k) or f"{wave}{k + 1}" for k in range(network.nports)], prefix)
         for wave, prefix in (("a", "u"), ("b", "y"))
     )
-    return RawResponse(2 * np.pi * network.f, network.s, inputs, outputs, None, network.name)
+    mixed = any(mode != "S" for mode in getattr(network, "port_modes", ()))
+    kind = NetworkParameters("S", caveat="mixed-mode") if mixed else scattering(network.z0)
+    omega = 2 * np.pi * network.f
+    return RawResponse(omega, network.s, inputs, outputs, None, network.name, network=kind)
 
 
 def _frd(data: Any) -> RawResponse:

@@ -23,6 +23,7 @@ class DelayedSource(Source):
     def __init__(self, inner: Source, delay: RealArray) -> None:
         super().__init__(inner.timebase, inner.argument, inner.inputs, inner.outputs, inner.name)
         self.inner, self.delay, self.is_black_box = inner, delay, inner.is_black_box
+        self.network = inner.network
 
     @property
     def kind(self) -> str:
@@ -58,6 +59,7 @@ def without_delay(source: Source, delay: RealArray) -> Source:
     advanced = FixedSource(raw, source.timebase, source.argument)
     assert source.given_omega is not None
     advanced.given_omega, advanced.exposure = source.given_omega, source.exposure
+    advanced.network = source.network
     return advanced
 
 

@@ -25,6 +25,7 @@ class FixedSource(Source):
         self.samples = raw.cleaned(timebase, argument)
         self.given_omega = np.clip(np.array(raw.omega, float), -timebase.top, timebase.top)
         self.exposure = None if raw.exposure is None else (raw.omega, raw.exposure)
+        self.network = raw.network
 
     @property
     def kind(self) -> str:

@@ -10,6 +10,7 @@ from mor_fit.common import limits
 from mor_fit.common.arrays import Array
 from mor_fit.common.labels import default_labels, valid_labels
 from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.network import NetworkParameters, network_attrs, stored_network
 from mor_fit.sources.samples import Samples, clean_samples
 
 _DIMENSIONS = ("output", "input", "omega")
@@ -30,6 +31,7 @@ class RawResponse(NamedTuple):
     noise: Array | None = None  # broadcasts to the shape of `values`, as `coherence` does
     coherence: Array | None = None
     exposure: Array | None = None  # see `Source.exposure`
+    network: NetworkParameters | None = None
 
     def cleaned(self, timebase: Timebase, argument: str) -> Samples:
         """These samples checked, sorted and with repeats averaged."""
@@ -45,6 +47,7 @@ def to_dataarray(
     outputs: Sequence[str],
     dt: float | bool | None,
     name: str | None = None,
+    network: NetworkParameters | None = None,
 ) -> xr.DataArray:
     """`samples` over (output, input, omega). With ``dt=None`` the array carries no timebase."""
     omega = ("omega", np.array(samples.omega), {"units": "rad/s", "long_name": "frequency"})
@@ -56,7 +59,7 @@ def to_dataarray(
         samples.values.transpose(1, 2, 0).copy(),
         dims=_DIMENSIONS,
         coords=coords,
-        attrs=timebase_attrs(dt),
+        attrs=timebase_attrs(dt) | network_attrs(network, inputs, outputs),
         name=name,
     )
 
@@ -79,15 +82,17 @@ def from_dataarray(array: xr.DataArray, argument: str) -> RawResponse:
     _check_layout(array, argument)
     count, p, m = (array.sizes.get(dimension, 1) for dimension in ("omega", "output", "input"))
     limits.check_values(count, p * m, argument)
+    inputs, outputs = _labels(array, "input", "u"), _labels(array, "output", "y")
     return RawResponse(
         array["omega"].values,
         frequency_first(array),
-        _labels(array, "input", "u"),
-        _labels(array, "output", "y"),
+        inputs,
+        outputs,
         stored_dt(array),
         array.name,
         _numeric_coordinate(array, "noise"),
         _numeric_coordinate(array, "coherence"),
+        network=stored_network(array.attrs, inputs, outputs, argument),
     )
 
 

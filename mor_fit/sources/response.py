@@ -55,6 +55,7 @@ def frequency_response(
     -------
     xarray.DataArray
         Complex, over (`output`, `input`, `omega`), with `omega` ascending and `dt` in its attrs.
+        Those of an electrical network also have `network_parameters` and `reference_impedance`.
     """
     with Progress() as bar:
         source = as_source(source, dt=dt, executor=executor, progress=bar)
@@ -66,6 +67,7 @@ def frequency_response(
         outputs=source.outputs,
         dt=source.timebase.dt,
         name=source.name,
+        network=source.network,
     )
 
 

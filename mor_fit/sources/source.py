@@ -13,6 +13,7 @@ from mor_fit.common.progress import Progress
 from mor_fit.lti.split import Split
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase
+from mor_fit.sources.network import NetworkParameters
 from mor_fit.sources.samples import Samples
 
 
@@ -28,6 +29,7 @@ class Source(ABC):
     exposure: tuple[RealArray, RealArray] | None = None
     given_omega: RealArray | None = None  # their frequencies as the caller gave them
     delay: RealArray | None = None  # (p, m) seconds, if that much dead time is known to be in it
+    network: NetworkParameters | None = None  # if it is known to be an electrical network
     any_timebase = False  # a model with dt=None, which is taken as continuous
     known_stable = False  # proven stable without computing its poles
     is_black_box = False  # a callable: its shape and its band are known only by evaluating it

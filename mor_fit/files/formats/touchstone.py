@@ -20,6 +20,7 @@ from mor_fit.files.errors import FileError, decoding, quoted
 from mor_fit.files.keywords import Keywords
 from mor_fit.files.quantities import normalised
 from mor_fit.sources.labelled import RawResponse
+from mor_fit.sources.network import NetworkParameters, scattering
 
 # Such as .s2p, with the number of ports.
 _EXTENSION = re.compile(r"(?i)\.[syzgh](\d{1,9})p")
@@ -30,8 +31,16 @@ _OPTION_LINE = re.compile(
 _VERSION = re.compile(r"(?im)^[ \t]*\[version\]")
 # The comment in which field solvers name a port.
 _PORT_NAME = re.compile(r"(?im)^[ \t]*! ?Port ?\[(\d{1,5})\] ?= ?(.+)")
+# The comment in which they give the ports' impedances at one frequency. It may run over lines.
+_PORT_IMPEDANCES = re.compile(
+    r"(?im)^[ \t]*![ \t]*port impedance([-+.,\de \t]*(?:\n[ \t]*![-+.,\de \t]*)*)$"
+)
+# The comment by which they say that the option line does not give the reference impedance.
+_NOT_RENORMALISED = re.compile(r"(?im)^[ \t]*![ \t]*data is not renormali[sz]ed")
 # The numbers on a line of noise data, and on a line of a two-port's network data.
 _NOISE_WIDTH, _TWO_PORT_WIDTH = 5, 9
+# The reference impedance of a file that gives none, by the specification.
+_DEFAULT_OHMS = 50.0
 # What drives each port and what is measured there; G and H have two ports.
 _SIGNALS = {"s": ("a", "b"), "z": ("i", "v"), "y": ("v", "i"), "h": ("iv", "vi"), "g": ("vi", "iv")}
 
@@ -45,7 +54,7 @@ class _Options(NamedTuple):
     unit: str = "ghz"
     parameter: str = "s"
     form: str = "ma"
-    resistance: float = 50.0
+    references: tuple[complex, ...] = ()  # one, or one for each port
 
 
 def matches(path: Path, head: bytes) -> bool:
@@ -83,7 +92,8 @@ def read_response(path: Path, _: Keywords) -> RawResponse:
         [name or f"{letters[k % len(letters)]}{k + 1}" for k, name in enumerate(names)]
         for letters in _SIGNALS[options.parameter]
     )
-    return RawResponse(2 * np.pi * hertz, values, inputs, outputs, None, None)
+    network = _network(text, options, keywords, ports)
+    return RawResponse(2 * np.pi * hertz, values, inputs, outputs, None, None, network=network)
 
 
 def _sections(text: str) -> tuple[_Options, dict[str, str], list[_Line]]:
@@ -138,20 +148,21 @@ def _options(line: str, number: int) -> _Options:
         elif word in ("ma", "db", "ri"):
             options = options._replace(form=word)
         elif word == "r":
-            options = options._replace(resistance=_resistance(next(words, "")))
-        elif np.isnan(_resistance(word)):
+            options = options._replace(references=(_impedance(next(words, "")),))
+        elif np.isnan(_impedance(word).real):
             raise FileError(
                 f"line {number} has {quoted(word)}, which is no Touchstone option. The line should "
                 "read like '# Hz S RI R 50'."
             )
-        else:  # one for each port
-            options = options._replace(resistance=np.nan)
+        else:  # one for each port, after the first. Without R before them they mean nothing.
+            earlier = options.references or (np.nan,)
+            options = options._replace(references=(*earlier, _impedance(word)))
     return options
 
 
-def _resistance(word: str) -> float:
+def _impedance(word: str) -> complex:
     try:
-        return complex(word.replace(",", ".")).real
+        return complex(word.replace(",", "."))
     except ValueError:
         return np.nan
 
@@ -255,11 +266,43 @@ def _normalisation(options: _Options, ports: int) -> ComplexArray:
     """The factors that undo version 1's scaling of Z, Y, G and H by the reference resistance."""
     if options.parameter == "s":
         return np.ones(1)
-    if not 0 < options.resistance < np.inf:
+    resistance, *others = (value.real for value in options.references or [_DEFAULT_OHMS])
+    if others or not 0 < resistance < np.inf:
         raise FileError("its option line needs one positive reference resistance after R.")
     measured = (_SIGNALS[options.parameter][1] * ports)[:ports]
     powers = np.array([0.5 if letter == "v" else -0.5 for letter in measured])
-    return options.resistance ** np.add.outer(powers, powers)
+    return resistance ** np.add.outer(powers, powers)
+
+
+def _network(
+    text: str, options: _Options, keywords: dict[str, str], ports: int
+) -> NetworkParameters:
+    """The kind of parameters. A solver's comments override [Reference], and that overrides R."""
+    kind = options.parameter.upper()
+    if "mixed-mode order" in keywords:
+        return NetworkParameters(kind, caveat="mixed-mode")
+    if kind != "S":
+        return NetworkParameters(kind)
+    comments = {tuple(block.replace("!", " ").split()) for block in _PORT_IMPEDANCES.findall(text)}
+    if rows := sorted(comments - {()}):
+        found = [_commented_impedances(row, ports) for row in rows]
+        return scattering(found if all(found) else [])
+    given = [_impedance(word) for word in keywords.get("reference", "").split()]
+    if not given and _NOT_RENORMALISED.search(text[:HEAD_BYTES]):
+        return scattering([])
+    given = given or list(options.references) or [_DEFAULT_OHMS]
+    return scattering(np.broadcast_to(given, ports) if len(given) in (1, ports) else [])
+
+
+def _commented_impedances(words: tuple[str, ...], ports: int) -> list[complex]:
+    """From real and imaginary parts, for each port or as a diagonal matrix. Else it is empty."""
+    if len(words) not in (2 * ports, 2 * ports**2):
+        return []
+    values = np.array([_impedance(word).real for word in words]).view(complex)
+    if len(values) == ports:
+        return list(values)
+    diagonal = values[:: ports + 1]
+    return list(diagonal) if np.count_nonzero(values) == np.count_nonzero(diagonal) else []
 
 
 def _port_names(text: str, keywords: dict[str, str], ports: int) -> list[str]:

@@ -25,7 +25,7 @@ from mor_fit.files.table.runs import (
     runs_of,
 )
 from mor_fit.files.table.scales import Scales
-from mor_fit.files.table.traces import find_traces
+from mor_fit.files.table.traces import find_traces, one_port
 from mor_fit.sources.labelled import RawResponse
 
 
@@ -108,7 +108,8 @@ def run_response(run: Run, keywords: Keywords) -> RawResponse:
     values[idle & (idle.sum() > 1)] = np.nan
     omega = np.where(np.isfinite(scales.omega), scales.omega, 0)
     described = noise_and_coherence(run.columns, traces, renamed=keywords.columns is not None)
-    return RawResponse(omega, values, [""], [t.name for t in traces], None, None, *described)
+    names = [trace.name for trace in traces]
+    return RawResponse(omega, values, [""], names, None, None, *described, network=one_port(traces))
 
 
 def _usable_headings(table: Table, keywords: Keywords) -> dict[int, Heading] | None:

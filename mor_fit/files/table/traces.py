@@ -14,6 +14,7 @@ from mor_fit.files.quantities import LINEAR, peak_factor
 from mor_fit.files.table.headings import Heading
 from mor_fit.files.table.runs import Column
 from mor_fit.files.table.scales import Scales
+from mor_fit.sources.network import NetworkParameters
 
 # The relative difference allowed between two forms of one trace, each printed to two or three
 # digits.
@@ -52,6 +53,10 @@ _CIRCUIT_PART = re.compile(
 _STIMULUS = re.compile(
     r"(?i)(?<![a-z])(?:strain|stimulus|excitation|drive|source|generator|osc|bias|offset|[vi]?dc"
     r"|[vu]in)(?![a-z])"
+)
+# Names of an impedance or admittance from one port to another, such as Z21, Y(1,2) or Zt.
+_BETWEEN_PORTS = re.compile(
+    r"(?i)trans|mutual|(?<![a-z])[zy](?:t(?![a-z])|[a-z]{0,2}[\W_]*(?!(\d+)[\W_]*\1(?!\d))\d[\W_]*\d)"
 )
 # A real part gives the magnitude through 1/cos(phase). Within 3° of ±90°, rounding the phase to
 # 0.01° already changes that by 0.2%.
@@ -107,6 +112,17 @@ def find_traces(columns: list[Column], scales: Scales) -> list[Trace]:
     traces.sort(key=lambda trace: _subject(trace.name) in _ADMITTANCE)
     position = {id(column): k for k, column in enumerate(columns)}
     return sorted(_distinct(traces), key=lambda trace: position.get(id(trace.columns[0]), 0))
+
+
+def one_port(traces: list[Trace]) -> NetworkParameters | None:
+    """The network, if the only trace is in ohms or siemens and is not named as a transfer."""
+    headings = [column.heading for column in traces[0].columns]
+    if len(traces) > 1 or any(h.probe or _BETWEEN_PORTS.search(h.text) for h in headings):
+        return None
+    units = {heading.unit.kind for heading in headings if heading.unit} - {""}
+    if units not in ({"ohm"}, {"siemens"}):
+        return None
+    return NetworkParameters("Z" if "ohm" in units else "Y")
 
 
 def _without_parameters(

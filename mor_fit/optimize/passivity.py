@@ -6,6 +6,7 @@ so the error stays near that of a free model. A small margin lets a finite penal
 """
 
 import copy
+import itertools
 from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 
@@ -19,18 +20,20 @@ from mor_fit.optimize.descent import Iterate, descend
 from mor_fit.optimize.jacobian import Jacobian
 from mor_fit.optimize.losses import Loss
 from mor_fit.optimize.modal import Modal
-from mor_fit.optimize.objective import EXACT, Objective, Weighting
-from mor_fit.optimize.reciprocity import PassiveStructure
+from mor_fit.optimize.objective import EXACT, ROUNDING, Objective, Weighting
+from mor_fit.optimize.reciprocity import PassiveStructure, with_real_shapes
 from mor_fit.optimize.refinement import losses
 from mor_fit.optimize.unsampled import least_width
 
 _MARGIN = 0.02  # the slack that is aimed at, as a share of the model's error at that frequency
-_RISE, _ROUNDS = 10, 30  # of the penalty's weight in each round, and the most rounds
-_FIRMEST = 1e6  # a weight beyond which only new frequencies help
+_RISE = 10  # of the penalty's weight in each round
+_FIRM = 10  # a weight at which what is left of a violation is small beside the error
+_FIRMEST, _LAST_ROUNDS = 1e8, 3  # beyond this weight only new frequencies help, for a few rounds
 _STEPS, _GAIN = 20, 2e-3  # of each round's descent, and the relative gain under which it stops
 _NARROWING = 2  # in one round, of a resonance: a sharper one could hide between the frequencies
 _REMEMBERED = 6  # rounds for which a violation's frequency is still watched
 _LEAST_CURVATURE = 1e-3  # of the greatest: turning the form's eigenvectors costs no less
+_SPREAD = 1e-6  # the least share by which repeated poles are moved apart
 _UNCHANGED = 1.001  # times the least error: a start that is passive with no more is the answer
 
 
@@ -47,17 +50,31 @@ def optimize_passive(
     structure = PassiveStructure(passivity, objective.pins, symmetric)
     objective = replace(objective, structure=structure)
     current = Iterate.at(_modal(start), objective)
-    weight, found = 0.0, []
-    for count in range(_ROUNDS):
+    weight, found, passive = 0.0, [], []
+    for count in itertools.count():
         system = current.realize(objective)
         error = objective.error(system)
         if not np.isfinite(error):
-            return None
+            break
         found.append(passivity.violations(system)[0])
-        if not found[-1].size and (
-            count or error <= max(_UNCHANGED * least, EXACT * objective.size)
+        if found[-1].size and symmetric and weight > _FIRM:
+            # With fewer modes than ports there is no slack to gain, so the mode shapes only tend
+            # to the real ones that are passive.
+            snapped = Iterate.at(with_real_shapes(current.model), objective).realize(objective)
+            if (
+                objective.error(snapped) <= _UNCHANGED * error
+                and not passivity.violations(snapped)[0].size
+            ):
+                passive.append(snapped)
+                break
+        if not found[-1].size:
+            passive.append(system)
+            if count or error <= max(_UNCHANGED * least, EXACT * objective.size):
+                break
+        if weight > _FIRMEST * _RISE**_LAST_ROUNDS or (
+            passive and count > 1 and error > objective.error(passive[0])
         ):
-            return system
+            break
         nu = np.unique(np.concatenate([watching_grid(current.model.poles), *found[-_REMEMBERED:]]))
         inner = losses(objective)[min(1 + count // 2, 2) if objective.peak else 0]
         loss = _Penalised.of(inner, passivity, current.model, nu, error)
@@ -67,30 +84,47 @@ def optimize_passive(
             floors = np.clip(least_width(current.model.poles, objective), floors, widths)
         current = Iterate.at(current.model, loss.objective, floors)
         # At first the penalty is no larger than the error, so that the poles can find their way.
-        weight = min(_RISE * weight, _FIRMEST) or 1 / max(1, loss.shortfall(current.misfit))
-        current = descend(current, replace(loss, weight=weight), _STEPS, _GAIN)
-        print(
-            count,
-            len(nu),
-            found[-1].size,
-            "%.3g %.4g %.3g" % (weight, error, loss.shortfall(current.misfit)),
-        ) if DEBUG else 0
-    return None
+        weight = _RISE * weight or 1 / float(
+            np.clip(loss.shortfall(current.misfit), 1, 1 / ROUNDING)
+        )
+        current = descend(current, replace(loss, weight=min(weight, _FIRMEST)), _STEPS, _GAIN)
+    return min(passive, key=objective.error, default=None)
 
 
-DEBUG = False
+def strongest_modes(
+    system: Realization, order: int, objective: Objective, real: bool
+) -> Realization:
+    """Of this system, the modes with the highest peaks, each made positive real by itself.
+
+    That takes a residue which is Hermitian and not negative. Their sum is then positive real
+    exactly, which no penalty achieves with fewer modes than ports.
+    """
+    model = _modal(system)
+    residues = np.moveaxis(model.residues, -1, 0)
+    parts = (residues + residues.conj().mT) / 2
+    parts[0 if real else model.pairs :].imag = 0
+    levels, vectors = np.linalg.eigh(parts)
+    c = (vectors[:, :, -1] * np.sqrt(np.maximum(levels[:, -1:], 0))).T
+    rows = np.minimum(np.searchsorted(objective.frequencies, abs(model.poles)), len(objective) - 1)
+    weighted = objective.weighting[rows](np.einsum("ik,jk->kij", c, c.conj()))
+    kept, room = np.zeros(len(model.poles), bool), order
+    for k in np.argsort(np.linalg.norm(weighted, axis=(1, 2)) / model.poles.real):
+        kept[k] = model.multiplicity[k] <= room
+        room -= int(kept[k] * model.multiplicity[k])
+    # A state that is left over becomes a real pole without a residue.
+    poles = np.append(model.poles[kept], -np.geomspace(*objective.span, room + 2)[1:-1])
+    c = np.pad(c[:, kept], [(0, 0), (0, room)])
+    return Modal(poles, c, c.conj(), model.D, int(kept[: model.pairs].sum())).realize()
 
 
 def _modal(system: Realization) -> Modal:
     """The modal form, for which repeated poles are moved apart."""
     if system.order == 0:
         return Modal.static(system.D)
-    spread, A = 1e-6, system.A
+    spread, A = _SPREAD, system.A
     while (model := Modal.of(system._replace(A=A))) is None:
-        A, spread = (
-            system.A + np.diag(system.A.diagonal() * np.linspace(0, spread, len(A))),
-            10 * spread,
-        )
+        A = system.A + np.diag(system.A.diagonal() * np.linspace(0, spread, len(A)))
+        spread *= 10
     return model
 
 
@@ -141,6 +175,11 @@ class _Penalised:
         }
         return cls(inner, _Watched(**members, samples_span=own.span), passivity, scales, error)
 
+    @property
+    def margin(self) -> float:
+        """It shrinks under a heavy penalty, so that one that is out of reach does no harm."""
+        return float(_MARGIN / np.sqrt(max(1, self.weight)))
+
     def __call__(self, misfit: ComplexArray) -> float:
         if not np.isfinite(misfit).all():
             return np.inf
@@ -149,7 +188,9 @@ class _Penalised:
 
     def shortfall(self, misfit: ComplexArray) -> float:
         """The sum of the squares of what each eigenvalue of the form lacks of the margin."""
-        return float(np.sum(np.minimum(np.linalg.eigvalsh(self._form(misfit)) - _MARGIN, 0) ** 2))
+        return float(
+            np.sum(np.minimum(np.linalg.eigvalsh(self._form(misfit)) - self.margin, 0) ** 2)
+        )
 
     def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
         """The penalty's curvature is that of a spectral function: its divided differences."""
@@ -159,7 +200,7 @@ class _Penalised:
         gradient, hessian = self.inner.expand(on_samples, misfit[:count])
 
         levels, vectors = np.linalg.eigh(self._form(misfit))
-        lacks = np.minimum(levels - _MARGIN, 0)
+        lacks = np.minimum(levels - self.margin, 0)
 
         def rows(k: Array, directions: ComplexArray) -> RealArray:
             probes = self.passivity.adjoint(self.scales[k] * directions, outputs)

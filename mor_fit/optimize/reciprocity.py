@@ -106,6 +106,13 @@ class PassiveStructure:
         return [z + z.T for z in probes if np.abs(z + z.T).max() > np.sqrt(_NO_SLACK)]
 
 
+def with_real_shapes(model: Modal) -> Modal:
+    """A symmetric model with each residue replaced by a number times a real v vᵀ."""
+    phases = np.exp(0.5j * np.angle(np.sum(model.b**2, axis=0)))
+    b = (model.b / phases).real * phases
+    return replace(model, b=b, c=b * _ratios(model))
+
+
 def _symmetrised(model: Modal) -> Modal:
     """The model with each residue replaced by a symmetric one of rank one that is near it."""
     model = model.evened()

@@ -20,8 +20,8 @@ from mor_fit.pipeline.closed_loop import best_in_loop
 from mor_fit.pipeline.fit import HighOrderFit
 from mor_fit.pipeline.optimization import Candidate, Stop
 from mor_fit.pipeline.order import fewest, truncations_for
-from mor_fit.pipeline.problem import DEFAULT_TOLERANCE, Problem, list_poles
 from mor_fit.pipeline.passivity import passive_candidate
+from mor_fit.pipeline.problem import DEFAULT_TOLERANCE, Problem, list_poles
 from mor_fit.pipeline.sampler import Sampler
 from mor_fit.pipeline.weights import Weights
 

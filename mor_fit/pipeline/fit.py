@@ -220,13 +220,13 @@ class HighOrderFit:
     def _stalls_allowed(self, best: _DegreeFit, tol: float | None) -> float:
         """Degree increases allowed without improvement.
 
-        Delays and dense modes improve only at high degree. A given order starts high enough.
+        Delays and dense modes improve only at high degree. Else a given order starts high enough.
         """
+        if best.unbiased > max(_UNEXPLAINED * self._rms, _NEAR_NOISE * self._noise):
+            return np.inf
         if tol is None or best.error < _ROUNDING_PLATEAU * self.objective.size:
             return 0
-        if best.unbiased <= _NEAR_NOISE * self._noise:
-            return 1
-        return np.inf if best.unbiased > _UNEXPLAINED * self._rms else 2
+        return 1 if best.unbiased <= _NEAR_NOISE * self._noise else 2
 
 
 def _unbiased_error(misfit: ComplexArray, objective: Objective, parameters: int) -> float:

@@ -12,7 +12,7 @@ from mor_fit.lti.passivity import PRINTED, Kind, Passivity
 from mor_fit.lti.split import UNDAMPED
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.optimize.objective import EXACT
-from mor_fit.optimize.passivity import optimize_passive
+from mor_fit.optimize.passivity import optimize_passive, strongest_modes
 from mor_fit.optimize.truncation import well_conditioned
 from mor_fit.pipeline.fit import HighOrderFit
 from mor_fit.pipeline.optimization import Candidate, Stop
@@ -95,16 +95,24 @@ def with_passivity(problem: Problem, kind: Kind, own_feedthrough: bool) -> Probl
                 f"No model with this feedthrough can be {_words(kind)}. Leave feedthrough out."
             )
         problem = replace(problem, feedthrough=None, feedthrough_is_guess=False)
-    problem = replace(problem, optional_dc_gain=None, passivity=passivity)
-    if (dc := problem.dc_gain) is not None and slack(dc) < -_ROUNDING:
-        size = np.abs(problem.parts.rest.evaluated().values).max()
-        if passivity.slack(dc[None])[0] < -(PRINTED if problem.samples else EXACT) * size:
+    if problem.dc_gain is not None and slack(problem.dc_gain) < -_ROUNDING:
+        rest = problem.parts.rest
+        if problem.samples:
+            allowed = PRINTED * np.abs(problem.samples.values).max()
+        else:
+            allowed = EXACT * np.nanmax(
+                np.abs(rest.evaluate(np.geomspace(*rest.estimate_band(), 3)))
+            )
+        if passivity.slack(problem.dc_gain[None])[0] < -allowed:
             raise ValueError(
                 f"match_dc=True cannot be met: the source's DC gain is not {_words(kind)}. Leave "
                 "match_dc out."
             )
-        problem = replace(problem, dc_gain=passivity.nearest(dc))
-    return problem
+    dc, optional = (
+        gain if gain is None or slack(gain) >= 0 else passivity.nearest(gain)
+        for gain in (problem.dc_gain, problem.optional_dc_gain)
+    )
+    return replace(problem, dc_gain=dc, optional_dc_gain=optional, passivity=passivity)
 
 
 def _is_lossless(source: Source) -> bool:
@@ -144,8 +152,8 @@ def passive_candidate(
     sampler: Callable[[Problem], Sampler],
 ) -> Candidate:
     """The best passive model of as many states as `free`, or of more if a tolerance needs them."""
-    problem = free.problem
-    if problem.passivity is None:
+    problem, passivity = free.problem, free.problem.passivity
+    if passivity is None:
         return free
     warnings = (*free.warnings, *(faults := list(_where_not_passive(problem))))
     symmetric = _is_reciprocal(problem)
@@ -153,7 +161,12 @@ def passive_candidate(
     @cache
     def at(states: int) -> Candidate | None:
         start = free if states == free.states else solve(problem.with_states(states))
-        others = fit(start.problem).truncations.starts(start.states)
+        truncations = fit(start.problem).truncations
+        others = truncations.starts(start.states)
+        if passivity.kind == "positive_real":
+            others.insert(
+                0, strongest_modes(truncations.system, start.states, start.objective, symmetric)
+            )
         return _optimised(start, others, sampler(start.problem), symmetric)
 
     def error(candidate: Candidate | None) -> float:
@@ -169,7 +182,7 @@ def passive_candidate(
     found = min(at(free.states), at(states), key=error)
     if found is None:
         raise ValueError(
-            f"No {_words(problem.passivity.kind)} model of {states} states was found with this "
+            f"No {_words(passivity.kind)} model of {states} states was found with this "
             "feedthrough and DC gain. Allow more states, or leave out match_dc or feedthrough."
         )
     missed = tol is not None and error(free) <= tol < error(found)
@@ -204,7 +217,7 @@ def _optimised(
     if not found:
         return None
     best = min(found, key=lambda candidate: candidate.error)
-    system = well_conditioned(best.system, best.objective)
+    system = well_conditioned(best.system, best.objective) if best.states else best.system
     changed = system is not best.system and passivity.violations(system)[0].size
     return best if changed else replace(best, system=system)
 

@@ -13,8 +13,8 @@ import numpy as np
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.exceptions import OrderError, warn
 from mor_fit.lti.delay import lags
-from mor_fit.lti.schur import in_triangular_order
 from mor_fit.lti.passivity import Passivity
+from mor_fit.lti.schur import in_triangular_order
 from mor_fit.lti.split import UNDAMPED, is_stable
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase, on_axis

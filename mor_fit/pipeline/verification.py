@@ -154,12 +154,15 @@ def _source_is_better(verified: Verified) -> bool:
     if (
         problem.samples
         or problem.constraints
-        or problem.passivity
         or not (problem.refine and problem.source_is_feasible)
     ):
         return False
     states = problem.source.split.stable.order
     if states > problem.most_states:
+        return False
+    if (passivity := problem.passivity) and (
+        problem.timebase.discrete or passivity.violations(problem.source.split.stable)[0].size
+    ):
         return False
     if verified.candidate.states >= states:
         return True

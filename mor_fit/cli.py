@@ -25,6 +25,7 @@ from mor_fit.comparison import compare
 from mor_fit.files import (
     as_path,
     check_destination,
+    check_savable,
     check_save_path,
     companions,
     listed,
@@ -83,7 +84,7 @@ def _run(flags: Namespace) -> tuple[dict[str, Any], str]:
 
 
 def _reduce(flags: Namespace) -> tuple[dict[str, Any], str]:
-    source = _source(flags)
+    source = _savable_source(flags)
     with _fit_options(flags) as options:
         result = reduce(source, flags.order, method=flags.method, **options)
     outputs = _simulated(source, {"reduced": result})
@@ -94,7 +95,7 @@ def _reduce(flags: Namespace) -> tuple[dict[str, Any], str]:
 
 
 def _reduce_orders(flags: Namespace) -> tuple[dict[str, Any], str]:
-    source = _source(flags)
+    source = _savable_source(flags)
     with _fit_options(flags) as options:
         results = reduce_orders(source, flags.orders, method=flags.method, **options)
     named = {f"order {order}": result for order, result in results.items()}
@@ -242,6 +243,14 @@ def _writing(destination: str) -> Iterator[None]:
     except OSError as error:
         reason = os.strerror(error.errno) if error.errno else str(error).rstrip(".")
         raise _WriteError(f"Could not write {destination}: {reason}.") from error
+
+
+def _savable_source(flags: Namespace) -> Any:
+    """The source, unless its model would be fitted only to be refused by --output."""
+    source = _source(flags)
+    if flags.output is not None:
+        check_savable(flags.output, source)
+    return source
 
 
 def _source(flags: Namespace) -> Any:

@@ -166,7 +166,7 @@ def _add_record(group: Any) -> None:
 def _add_results(group: Any, command: str) -> None:
     add = group.add_argument
     if command == "reduce":
-        add("-o", "--output", metavar="PATH", help="save the result: .nc, or .mat for MATLAB")
+        add("-o", "--output", metavar="PATH", help="save as .nc, .mat for MATLAB, .cir for SPICE")
     add("--plot", metavar="PATH", help="write the Bode plot: .png, .svg, .pdf")
     add("--hz", action=_SWITCH, help="show frequencies in Hz (the default for a response)")
     add("--json", action="store_true", help="print JSON in place of the summary")

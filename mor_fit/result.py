@@ -119,6 +119,8 @@ class Reduction:
             Ending in ``.nc``: the whole result as netCDF, which `load` reads back exactly and
             `xarray.open_dataset` can open. Ending in ``.mat``: ``A``, ``B``, ``C``, ``D`` and
             ``Ts`` for MATLAB's ``ss``, with the signal names, and ``IODelay`` if there is a delay.
+            Ending in ``.cir``: a model of S, Y or Z parameters as a SPICE subcircuit, which is
+            named after the file. Its pins are the ports in order, against node 0.
         """
         files.write_reduction(path, self._members())
 

@@ -16,7 +16,7 @@ from mor_fit.common import limits
 from mor_fit.common.labels import valid_labels, valid_name
 from mor_fit.files.disk import FilePath, as_path, check_destination, replacing
 from mor_fit.files.errors import FileError, listed, naming
-from mor_fit.files.formats import Format, format_of, writer_of
+from mor_fit.files.formats import Format, format_of, format_to_write
 from mor_fit.files.formats.matrix_market import companions
 from mor_fit.files.keywords import KEYWORD_NAMES, Keywords
 from mor_fit.files.model_arrays import Model
@@ -25,11 +25,12 @@ from mor_fit.files.variables import chosen_dt
 from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.arguments import check_dt
 from mor_fit.sources.descriptor import Descriptor
-from mor_fit.sources.labelled import to_dataarray
+from mor_fit.sources.labelled import from_dataarray, to_dataarray
 
 __all__ = [
     "as_path",
     "check_destination",
+    "check_savable",
     "check_save_path",
     "companions",
     "listed",
@@ -159,17 +160,28 @@ def read_reduction(path: FilePath) -> dict[str, Any]:
 def check_save_path(path: FilePath) -> Path:
     """`path`, if a reduction can be saved there."""
     file = as_path(path)
-    writer_of(file)
+    format_to_write(file)
     check_destination(file)
     return file
+
+
+def check_savable(path: FilePath, source: Any) -> None:
+    """Refuse what was read from a file, if the format of `path` could not hold a model of it."""
+    if check := format_to_write(as_path(path)).check_source:
+        if isinstance(source, xr.DataArray):
+            samples = from_dataarray(source, "source")
+            check(samples.network, bool(samples.dt))
+        else:  # a model or a time record, which does not say what its signals are
+            check(None, False)
 
 
 def write_reduction(path: FilePath, members: dict[str, Any]) -> None:
     """Save the members of a `Reduction`, in the format that the suffix names."""
     file = as_path(path)
-    write = writer_of(file)
+    write = format_to_write(file).write
+    assert write is not None
     with replacing(file) as temporary:
-        write(temporary, members)
+        write(temporary, members | {"stem": file.stem})
 
 
 def _model(path: Path, kind: Format, keywords: Keywords, dt: float | bool | None) -> Model:

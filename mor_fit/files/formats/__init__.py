@@ -18,6 +18,7 @@ from mor_fit.files.formats import (
     matrix_market,
     netcdf,
     npz,
+    spice,
     touchstone,
     uff,
     xlsx,
@@ -26,6 +27,7 @@ from mor_fit.files.keywords import Keywords
 from mor_fit.files.model_arrays import Model
 from mor_fit.files.variables import Variables, find_scope, not_found
 from mor_fit.sources.labelled import RawResponse
+from mor_fit.sources.network import NetworkParameters
 
 Matcher: TypeAlias = Callable[[Path, bytes], bool]  # takes the path and the file's first bytes
 Members: TypeAlias = dict[str, Any]  # of a Reduction, by name
@@ -52,6 +54,10 @@ class Format:
         For a format with both readers: whether `read_source` is to read the model.
     suffixes, purpose, write
         The suffixes for which `Reduction.save` calls `write`, and what such a file is for.
+        `write` gets a temporary path, so the members also have the final name's "stem".
+    check_source
+        For a format that holds only some models: refuses a source before it is reduced, given its
+        network parameters and whether it is discrete.
     advice
         For a format that is recognised only to be refused: what the user can do instead.
     """
@@ -67,6 +73,7 @@ class Format:
     suffixes: tuple[str, ...] = ()
     purpose: str = ""
     write: Callable[[Path, Members], None] | None = None
+    check_source: Callable[[NetworkParameters | None, bool], None] | None = None
     advice: str = ""
 
 
@@ -177,6 +184,14 @@ FORMATS = (
     ),
     _of_arrays("a MAT-file", matlab.is_version_4, matlab.open_version_4),
     Format(
+        "a SPICE netlist",
+        None,
+        suffixes=spice.SUFFIXES,
+        purpose="SPICE",
+        write=spice.write_subcircuit,
+        check_source=spice.check_source,
+    ),
+    Format(
         "a pickle, which could run code and is never loaded",
         _is_pickle,
         advice="Save the arrays with numpy.savez, or a result with Reduction.save.",
@@ -243,11 +258,11 @@ def format_of(path: Path) -> Format:
     return found
 
 
-def writer_of(path: Path) -> Callable[[Path, Members], None]:
-    """The function that saves a reduction in the format that the suffix names."""
+def format_to_write(path: Path) -> Format:
+    """The format that the suffix names, which has a `write`."""
     for each in FORMATS:
         if each.write and path.suffix.lower() in each.suffixes:
-            return each.write
+            return each
     choices = ", or in ".join(
         f"{each.suffixes[0]}, for {each.purpose}" for each in FORMATS if each.write
     )

@@ -25,7 +25,7 @@ def block_diagonal(system: Realization) -> Realization:
     for a repeated one. At worst the result is the Schur form.
     """
     schur = schur_form(system)
-    if not np.triu(schur.A * (schur.A.T == 0), 1).any():
+    if not np.triu(schur.A * (schur.A.T == 0), 1).any():  # only pairs are coupled
         return schur
     poles = diagonal_poles(schur.A)
     poles = poles.real + 1j * np.abs(poles.imag)  # so that a pair is never parted

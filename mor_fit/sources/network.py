@@ -1,11 +1,13 @@
 """What kind of electrical network a response describes, and the attributes that record it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mor_fit.common.arrays import Array
 from mor_fit.common.labels import valid_name
 
 KINDS = ("S", "Y", "Z", "G", "H")
@@ -96,6 +98,8 @@ def stored_network(
     ports = _ports(inputs, all_inputs)
     if ports is None or ports != _ports(outputs, all_outputs):
         return None
+    if _INPUTS not in attrs and _numbered_out_of_order(inputs, outputs):
+        return None
     if kind in "GH" and ports != [0, 1]:  # their two ports are driven in different ways
         return None
     if kind != "S" or caveat:
@@ -124,7 +128,16 @@ def _ports(signals: Sequence[str], names: list[str | None]) -> list[int] | None:
     return [port_of[name] for name in signals] if port_of.keys() >= set(signals) else None
 
 
-def _impedances(value: Any, ports: int, argument: str) -> np.ndarray:
+def _numbered_out_of_order(inputs: Sequence[str], outputs: Sequence[str]) -> bool:
+    """Whether names such as b2 and a1 show a selection, where no attribute names the ports."""
+    found = [re.findall(r"[0-9]{1,9}", name) for name in (*inputs, *outputs)]
+    if any(len(numbers) != 1 for numbers in found):
+        return False
+    ports = [int(number) for (number,) in found]
+    return ports != 2 * sorted(ports[: len(inputs)])
+
+
+def _impedances(value: Any, ports: int, argument: str) -> Array:
     values = np.asarray(value)
     numbers = values.dtype.kind in "iufc" and values.shape in ((), (1,), (ports,))
     if not (numbers and np.all(np.isfinite(values) & (values.real > 0))):

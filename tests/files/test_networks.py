@@ -48,7 +48,7 @@ def solver(first, second=None):
         (VERSION_2.format("S", "[Reference] 50\n 75"), s(50, 75)),
         (VERSION_2.format("Z", "[Reference] 50 75"), NetworkParameters("Z")),
         (VERSION_2.format("S", "[Mixed-Mode Order] D1,2 C1,2"), s(caveat="mixed-mode")),
-        (solver("30 0\n!  4e1 1e-14"), s(30, 40)),
+        (solver("30 0\n!  4e1 1e-14\n!-----"), s(30, 40)),
         (solver(" 30 0 0 0\n! 0 0 40 0"), s(30, 40)),
         (solver(" 30 0 5 0\n! 5 0 40 0"), s(caveat="unknown")),
         (solver(" 30 0 40"), s(caveat="unknown")),
@@ -129,6 +129,8 @@ def test_attributes_of_the_users_own(three_port):
     bare.attrs = {"network_parameters": "s"}
     assert network_of(bare) == s(caveat="unknown")
     assert network_of(bare.assign_attrs(reference_impedance=75)) == s(75, 75, 75)
+    for outputs, inputs in ([1], [0]), ([1, 0, 2], [1, 0, 2]):
+        assert network_of(bare.isel(output=outputs, input=inputs)) is None
     for wrong, cause in [
         (bare.assign_attrs(network_parameters="ABCD"), "one of 'S', 'Y'"),
         (bare.assign_attrs(reference_impedance=[50, 75]), "each of its 3 ports"),

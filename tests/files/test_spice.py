@@ -175,6 +175,16 @@ def test_a_line_echoes_between_mismatched_ends(path):
     np.testing.assert_allclose(found[1], expected, atol=1e-3)
 
 
+@pytest.mark.parametrize("delay", [3.0, 0.004], ids=["long", "under the time step"])
+def test_a_delayed_lag_in_transient_analysis(path, delay):
+    system = control.ss(-1, [[1, 0]], [[0], [1]], 0)
+    result_of(system, "S", delay=[[0, 0], [delay, 0]], reference_impedance=50).save(path)
+    times, found = ngspice.ramp_response(path, [50, 50], 1.0, 20.0)
+    since = np.maximum(times - delay - np.array([[0], [1]]), 0)
+    ramps = since + np.expm1(-since)
+    np.testing.assert_allclose(found[1], (ramps[0] - ramps[1]) / 2, atol=1e-4)
+
+
 def test_many_pins_run_over_lines(path):
     D = np.random.default_rng(0).normal(size=(24, 24)) / 20
     result_of(control.ss([], [], [], D), "S", reference_impedance=50).save(path)

@@ -35,8 +35,8 @@ _LONGEST_NAME = 48  # characters kept of a user's name, so that lines stay short
 # All other characters of a name are escaped. In some simulator, several of them end a comment,
 # continue a line or start an expression.
 _UNSAFE = re.compile(r"[^A-Za-z0-9 _,:()\[\]/-]")
-# Words that a simulator replaces or interprets wherever they stand.
-_RESERVED = ("gnd", "params", "temper")
+# Words that ngspice replaces wherever they stand, even as a subcircuit's name.
+_RESERVED = ("gnd", "temper")
 # Some simulators raise a small resistance to a minimum of their own, so none is under this.
 _LEAST_OHMS = 1.0
 
@@ -79,8 +79,8 @@ def check_source(network: NetworkParameters | None, discrete: bool) -> None:
 def write_subcircuit(path: Path, members: dict[str, Any]) -> None:
     """Write the model of a `Reduction`, with its delay, as one subcircuit."""
     system, response = members["system"], members["response"]
-    signals = (response[side].values.tolist() for side in ("input", "output"))
-    network = stored_network(response.attrs, *signals, argument="result.response")
+    inputs, outputs = (response[side].values.tolist() for side in ("input", "output"))
+    network = stored_network(response.attrs, inputs, outputs, "result.response")
     check_source(network, discrete=bool(system.dt))
     assert network is not None
     if not is_stable(system.A):
@@ -141,7 +141,7 @@ def _elements(members: dict[str, Any], network: NetworkParameters) -> Iterator[s
         tag = f"_{group + 1}" if len(delays) > 1 else ""
         outputs = [f"d{k}{tag}" if lag else f"y{k}" for k, lag in enumerate(seconds, 1)]
         yield from _state_space(part, outputs, tag, slowest)
-        for k in np.flatnonzero(seconds):
+        for k in np.flatnonzero(seconds).tolist():
             yield from _delay_line(outputs[k], f"y{k + 1}", seconds[k])
 
 

@@ -33,7 +33,8 @@ _VERSION = re.compile(r"(?im)^[ \t]*\[version\]")
 _PORT_NAME = re.compile(r"(?im)^[ \t]*! ?Port ?\[(\d{1,5})\] ?= ?(.+)")
 # The comment in which they give the ports' impedances at one frequency. It may run over lines.
 _PORT_IMPEDANCES = re.compile(
-    r"(?im)^[ \t]*![ \t]*port impedance([-+.,\de \t]*(?:\n[ \t]*![-+.,\de \t]*)*)$"
+    r"(?im)^[ \t]*![ \t]*port impedance"
+    r"([-+.,\de \t]*(?:\n[ \t]*![ \t]*[-+]?\.?\d[-+.,\de \t]*)*)$"
 )
 # The comment by which they say that the option line does not give the reference impedance.
 _NOT_RENORMALISED = re.compile(r"(?im)^[ \t]*![ \t]*data is not renormali[sz]ed")

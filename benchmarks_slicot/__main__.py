@@ -5,7 +5,7 @@ import io
 import sys
 from collections.abc import Sequence
 
-from benchmarks_slicot import compare, delay, measured, records
+from benchmarks_slicot import compare, delay, measured, passive, records
 from benchmarks_slicot.accuracy import command as accuracy
 from benchmarks_slicot.paper import command as paper
 from benchmarks_slicot.peers import MissingPeerError
@@ -18,6 +18,7 @@ _COMMANDS = {
     "measured": (measured, "fit half of each measured sweep, beside scikit-rf's auto_fit"),
     "delay": (delay, "estimate dead times, beside fits that do without them"),
     "records": (records, "fit time records, beside output-error fits and Welch's estimate"),
+    "passive": (passive, "make passive models, beside pyMOR's and scikit-rf's"),
     "speed": (speed, "measure time and memory beside the peers"),
 }
 

@@ -4,6 +4,7 @@ Samples are `omega`, (N,) in rad/s, and `values`, (N, p, m). pyMOR is optional.
 """
 
 import contextlib
+import functools
 import importlib.util
 import warnings
 from collections.abc import Callable, Iterator
@@ -83,6 +84,35 @@ def pymor_irka(
     return control.ss(reduced.A, reduced.B, reduced.C, D)
 
 
+def pymor_passive_chain() -> tuple[Any, dict[str, Callable[[int], control.StateSpace]]]:
+    """pyMOR's mass-spring-damper chain, and its passive reductors as functions of the order."""
+    with _pymor():
+        from pymor.models.examples import msd_example
+        from pymor.models.iosys import PHLTIModel
+        from pymor.reductors.bt import PRBTReductor
+        from pymor.reductors.h2 import IRKAReductor
+        from pymor.reductors.ph.ph_irka import PHIRKAReductor
+        from pymor.reductors.spectral_factor import SpectralFactorReductor
+
+        J, R, G, _, S, _, _, Q = msd_example(100, 2).to_matrices()
+
+    def reduced(way: Callable[[Any, int], Any], order: int) -> control.StateSpace:
+        # The Riccati equations need some feedthrough. This is what pyMOR's own demo adds.
+        with _pymor():
+            full = PHLTIModel.from_matrices(J, R, G, S=S + 1e-12 * np.eye(2), Q=Q)
+            return _from_pymor(way(full, order))
+
+    ways: dict[str, Callable[[Any, int], Any]] = {
+        "PRBT": lambda full, r: PRBTReductor(full).reduce(r),
+        "pH-IRKA": lambda full, r: PHIRKAReductor(full).reduce(r).to_lti(),
+        "spectral factor": lambda full, r: SpectralFactorReductor(full).reduce(
+            lambda factor, _: IRKAReductor(factor).reduce(r)
+        ),
+    }
+    system = control.ss((J - R) @ Q, G, G.T @ Q, 0)
+    return system, {name: functools.partial(reduced, way) for name, way in ways.items()}
+
+
 def skrf_fit(
     omega: RealArray,
     values: ComplexArray,
@@ -109,7 +139,9 @@ def _skrf_fitter(omega: RealArray, values: ComplexArray) -> Any:
     return fitting
 
 
-def skrf_auto_fit(omega: RealArray, values: ComplexArray) -> control.StateSpace:
+def skrf_auto_fit(
+    omega: RealArray, values: ComplexArray, passive: bool = False
+) -> control.StateSpace:
     """scikit-rf's `auto_fit` with its defaults, as a model with its poles once for each input.
 
     It fits only square responses, so rows or columns are repeated for it, and dropped afterwards.
@@ -119,6 +151,9 @@ def skrf_auto_fit(omega: RealArray, values: ComplexArray) -> control.StateSpace:
     fitting = _skrf_fitter(omega, values[:, ports % p][:, :, ports % m])
     with warnings.catch_warnings(action="ignore"):  # of convergence
         fitting.auto_fit()
+        if passive:
+            del fitting.network.is_passive
+            fitting.passivity_enforce()
     A, B, C, D, _ = fitting._get_ABCDE()
     kept = len(A) // len(ports) * m  # the states are ordered by input
     return control.ss(A[:kept, :kept], B[:kept, :m], C[:p, :kept], D[:p, :m])

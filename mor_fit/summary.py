@@ -14,6 +14,9 @@ from mor_fit.bode_errors import BodeErrors
 from mor_fit.common.arrays import ComplexArray
 from mor_fit.common.labels import encodable
 from mor_fit.lti.delay import looks_delayed
+from mor_fit.lti.passivity import PRINTED, Passivity
+from mor_fit.lti.state_space import Realization
+from mor_fit.sources.network import stored_network
 
 NAMED_WEIGHTS = ("channels", "relative", "noise")
 _NORMS = {"hinf": "peak", "h2": "H2", "rms": "RMS"}
@@ -38,6 +41,7 @@ def figures(
         "dt": system.dt or 0,
         "delay": members["delay"].tolist(),
         "stable": members["stable"],
+        "passive": options.get("passive"),
         "method": members["method"],
         "norm": options.get("norm", "hinf"),
         "weighted": any(options.get(key) is not None for key in ("weight", "loop")),
@@ -51,6 +55,7 @@ def figures(
         "evaluations": int(members["evaluations"]),
         "hints": [
             *_delay_hint(response, options),
+            *([] if options.get("passive") else _passivity_hint(system, response, members)),
             *_hints(errors, float(members["error"]), options),
         ],
     }
@@ -60,6 +65,31 @@ def _delay_hint(response: xr.Dataset, options: dict[str, Any]) -> Iterator[str]:
     values = response["reference"].transpose("omega", "output", "input").values
     if options.get("delay") is None and looks_delayed(response["omega"].values, values):
         yield 'The phase falls as with a dead time: delay="auto" may save states.'
+
+
+def _passivity_hint(
+    system: control.StateSpace, response: xr.Dataset, members: dict[str, Any]
+) -> Iterator[str]:
+    """For a network whose samples are passive, if its model is not."""
+    network = stored_network(response.attrs, system.input_labels, system.output_labels, "response")
+    if network is None or system.dt or np.ptp(members["delay"]):
+        return
+    passivity = Passivity("bounded_real" if network.kind == "S" else "positive_real")
+    values, noise = (
+        response[name].transpose("omega", "output", "input").values if name in response else None
+        for name in ("reference", "noise")
+    )
+    assert values is not None
+    if passivity.is_violated(values, noise, PRINTED).any():
+        return
+    omega, slack = passivity.violations(Realization(system.A, system.B, system.C, system.D))
+    if slack.size or not members["stable"]:
+        fault = "it is unstable"
+        if members["stable"]:
+            amount = f"{1 - slack.min():.6g}" if network.kind == "S" else f"{slack.min():.3g}"
+            what = "gain" if network.kind == "S" else "real part"
+            fault = f"its {what} is {amount} at {omega[slack.argmin()]:.4g} rad/s"
+        yield f"The samples are passive, but the model is not: {fault}. Use passive=True."
 
 
 def _hints(errors: BodeErrors, error: float, options: dict[str, Any]) -> Iterator[str]:
@@ -199,6 +229,7 @@ def _rows(summary: dict[str, Any], hertz: bool = False) -> list[tuple[str, str]]
     return [
         ("method", summary["method"]),
         *_delay_rows(summary),
+        *([("passive", kind.replace("_", " "))] if (kind := summary["passive"]) else []),
         (
             "error",
             f"{summary['error']:.2e} relative, {summary['absolute_error']:.2e} absolute ({norm})",

@@ -33,6 +33,7 @@ _STEPS, _GAIN = 20, 2e-3  # of each round's descent, and the relative gain under
 _NARROWING = 2  # in one round, of a resonance: a sharper one could hide between the frequencies
 _REMEMBERED = 6  # rounds for which a violation's frequency is still watched
 _LEAST_CURVATURE = 1e-3  # of the greatest: turning the form's eigenvectors costs no less
+_BEYOND = 1e3  # times past the poles, or under the peak: the units shrink no further
 _SPREAD = 1e-6  # the least share by which repeated poles are moved apart
 _UNCHANGED = 1.001  # times the least error: a start that is passive with no more is the answer
 
@@ -233,7 +234,7 @@ def _units(
     that the modes have by their damping, and it vanishes at a pin as the slack may have to.
     """
     rates = np.abs(model.poles) if model.order else np.ones(1)
-    x = np.clip(nu, rates.min() / 1e3, rates.max() * 1e3)[:, None]
+    x = np.clip(nu, rates.min() / _BEYOND, rates.max() * _BEYOND)[:, None]
     pinned = {pin.point for pin in objective.pins}
     if passivity.kind == "bounded_real":
         units = np.minimum(errors.min(axis=(1, 2))[:, None], 1) * np.ones(sum(objective.shape))
@@ -246,10 +247,9 @@ def _units(
             / np.abs(1j * x - model.poles.real - 1j * np.abs(model.poles.imag)) ** 2
         )
         natural = lorentzians @ sizes.T
+        if np.inf not in pinned:  # a free D can give slack anywhere
+            natural = np.maximum(natural, natural.max(axis=0) / _BEYOND)
+        natural += np.abs(model.D.diagonal())
         units = np.diagonal(errors, axis1=1, axis2=2)
-        if np.inf in pinned:
-            natural += np.abs(model.D.diagonal())
-        else:
-            natural = np.maximum(natural, natural.max(axis=0) * 1e-3) + np.abs(model.D.diagonal())
         units = np.minimum(units, natural + np.finfo(float).tiny ** 0.25)
     return np.asarray(units / (1 + (0 in pinned) * (rates.min() / x) ** 2))

@@ -20,12 +20,13 @@ from mor_fit.optimize.modal import Modal
 _NO_SLACK = 1e-9  # of the form's largest eigenvalue, or of the model's gain
 _NEAR_PIN = 1e-8  # of the nearest pole: the imaginary part there is the slope, to all digits
 _NEWTON_STEPS = 8  # from a point that one step of the descent has left
-_MET = 1e-15  # of the parameters: a shorter Newton step is rounding
+_MET = 1e-12  # of the parameters: after a Newton step this short, the next is rounding
+_DEPENDENT = 1e-10  # an equality that differs from the others by less follows from them
 
 
 @dataclass(frozen=True)
 class PassiveStructure:
-    """A `descent.Structure`."""
+    """A `constraints.Structure`."""
 
     passivity: Passivity
     pins: tuple[Pin, ...]
@@ -45,9 +46,9 @@ class PassiveStructure:
             scale = np.resize(sizes, len(free))[free]
             moves = ties[:, free] * scale
             norms = np.linalg.norm(rows @ moves, axis=1) + np.finfo(float).tiny
-            step = np.linalg.lstsq(rows @ moves / norms[:, None], -gaps / norms, 1e-10)[0]
+            step = np.linalg.lstsq(rows @ moves / norms[:, None], -gaps / norms, _DEPENDENT)[0]
             model = model.moved(moves @ step)
-            if np.abs(step).max(initial=0) < 1e3 * _MET:
+            if np.abs(step).max(initial=0) < _MET:
                 break
         return model
 
@@ -71,22 +72,22 @@ class PassiveStructure:
     def _equalities(self, model: Modal, with_pins: bool) -> tuple[RealArray, RealArray]:
         """The derivative of each, as a row, and by how much it is missed."""
         (p, m), rates = model.D.shape, np.abs(model.poles)
-        points, probes, wanted = [], [], []
+        held: list[tuple[complex, ComplexArray, float]] = []  # a point, a probe, and its value
         for pin in self.pins if model.order else ():
             if pin.point in (0, np.inf):
                 point = 1j * (rates.max() / _NEAR_PIN if pin.point else rates.min() * _NEAR_PIN)
-                for probe in self._turns(pin, model):
-                    points, probes, wanted = [*points, point], [*probes, probe], [*wanted, 0.0]
+                held += [(point, probe, 0) for probe in self._turns(pin, model)]
         if with_pins and len(self.pins) > 1 and model.order:
-            points += [complex(self.pins[1].point)] * (p * m)
-            probes += list(np.eye(p * m, dtype=complex).reshape(-1, p, m))
-            wanted += list(self.pins[1].value.ravel())
-        jacobian = Jacobian(model, np.array(points, complex), self.pins)
-        if not points:
-            return np.zeros((0, jacobian.size)), np.zeros(0)
-        values = response(model, centred_fractions(model, np.array(points), self.pins))
-        gaps = np.sum(np.conj(probes) * values, axis=(1, 2)).real - wanted
-        rows = jacobian.rows(np.arange(len(points)), np.array(probes))
+            point, value = self.pins[1]
+            entries = np.eye(p * m, dtype=complex).reshape(-1, p, m)
+            held += zip([point] * (p * m), entries, value.ravel(), strict=True)
+        if not held:
+            return np.zeros((0, (p + m + 1) * model.order + p * m)), np.zeros(0)
+        points, probes, wanted = map(np.array, zip(*held, strict=True))
+        points = points.astype(complex)
+        values = response(model, centred_fractions(model, points, self.pins))
+        gaps = np.sum(probes.conj() * values, axis=(1, 2)).real - wanted
+        rows = Jacobian(model, points, self.pins).rows(np.arange(len(points)), probes)
         norms = np.linalg.norm(rows, axis=1) + np.finfo(float).tiny
         return rows / norms[:, None], gaps / norms
 

@@ -70,8 +70,8 @@ def pose(
         source = read_source(source, dt=dt)
     source = as_source(source, dt=dt, executor=executor, progress=bar).for_reduction()
     edges = (0.0, source.timebase.top) if band is None else check_band(band, source.timebase)
-    if kind := passive_kind(passive, source, stable, refine):
-        stable = True
+    kind = passive_kind(passive, source, stable, refine)
+    stable = True if kind else stable
     omega = None if omega is None else check_omega(omega, source.timebase)
     given_delay, delay = delay, _check_delay(delay)
     has_delay = isinstance(delay, str) or delay.any()
@@ -125,10 +125,8 @@ def pose(
         "band": None if band is None else list(edges),
         "rng": int(rng) if isinstance(rng, int | np.integer) else _describe(rng),
     }
-    if given_delay is not None:
-        record["delay"] = np.asarray(given_delay).tolist()
-    if kind:
-        record["passive"] = kind
+    later = {"delay": np.asarray(given_delay).tolist(), "passive": kind}
+    record |= {name: value for name, value in later.items() if value is not None}
     return replace(problem, record=record)
 
 

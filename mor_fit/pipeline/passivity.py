@@ -23,7 +23,7 @@ from mor_fit.sources.source import Source
 
 _ROUNDING = 1e-14  # of a pinned value: a slack that is no further under 0 counts as 0
 _WITHIN_NOISE = 2  # the RMS difference between G and Gᵀ, in deviations, of a reciprocal device
-_RECIPROCAL = 1e-7  # of the peak: the difference between G and Gᵀ that solving for them may leave
+_SOLVED = 1e-6  # of the peak: how far off a model's samples may be, at a very sharp resonance
 _BESIDE = 1e-4  # of a pole's frequency: there its own residue rules the response
 _AFFORDABLE = 1.1  # times the free model's error: no further start is tried for less
 _RESAMPLINGS, _UNCHANGED = 2, 1.02  # rounds of new samples, while they raise the error this much
@@ -228,7 +228,7 @@ def _is_reciprocal(problem: Problem) -> bool:
     if p != m or p == 1:
         return False
     size = np.abs(samples.values).max()
-    allowed = (PRINTED if problem.source.samples else _RECIPROCAL) * size
+    allowed = (PRINTED if problem.source.samples else _SOLVED) * size
     if problem.noise is not None:
         allowed = np.maximum(
             allowed, _WITHIN_NOISE * np.hypot(problem.noise.scale, problem.noise.scale.mT)
@@ -243,14 +243,14 @@ def _where_not_passive(problem: Problem) -> Iterator[str]:
     """A warning, if the source is further from passive than its noise or rounding explains."""
     passivity, samples = problem.passivity, problem.samples or problem.parts.rest.evaluated()
     assert passivity is not None
-    rounding = PRINTED if problem.source.samples else EXACT
+    rounding = PRINTED if problem.source.samples else _SOLVED
     noise = None if problem.noise is None else problem.noise.level
     omega, slack = samples.omega, passivity.slack(samples.values)
     if not (active := passivity.is_violated(samples.values, noise, rounding)).any():
         return
     worst = np.flatnonzero(active)[slack[active].argmin()]
     if passivity.kind == "bounded_real":
-        amount = f"its gain reaches {1 - slack[worst]:.6g}"
+        amount = f"its gain reaches {1 - slack[worst]:.7g}"
     else:
         share = -slack[worst] / largest_gain(samples.values).max()
         amount = (

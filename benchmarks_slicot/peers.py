@@ -104,7 +104,7 @@ def pymor_passive_chain() -> tuple[Any, dict[str, Callable[[int], control.StateS
 
     ways: dict[str, Callable[[Any, int], Any]] = {
         "PRBT": lambda full, r: PRBTReductor(full).reduce(r),
-        "pH-IRKA": lambda full, r: PHIRKAReductor(full).reduce(r).to_lti(),
+        "pH-IRKA": lambda full, r: PHIRKAReductor(full).reduce(r),
         "spectral factor": lambda full, r: SpectralFactorReductor(full).reduce(
             lambda factor, _: IRKAReductor(factor).reduce(r)
         ),
@@ -249,7 +249,7 @@ def _pymor() -> Iterator[None]:
 
 
 def _from_pymor(model: Any) -> control.StateSpace:
-    A, B, C, _, E = model.to_matrices(format="dense")
+    A, B, C, _, E = model.to_abcde_matrices(format="dense")
     if E is not None:
         A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
     return control.ss(A, B, C, 0)

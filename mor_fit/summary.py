@@ -63,7 +63,8 @@ def figures(
 
 def _delay_hint(response: xr.Dataset, options: dict[str, Any]) -> Iterator[str]:
     values = response["reference"].transpose("omega", "output", "input").values
-    if options.get("delay") is None and looks_delayed(response["omega"].values, values):
+    open_to_delay = options.get("delay") is None and not options.get("passive")
+    if open_to_delay and looks_delayed(response["omega"].values, values):
         yield 'The phase falls as with a dead time: delay="auto" may save states.'
 
 

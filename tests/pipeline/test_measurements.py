@@ -26,7 +26,7 @@ def test_the_papers_samples_reach_the_best_known_error(name):
 
 @pytest.mark.parametrize(
     ("name", "most_states", "error"),
-    [("ltspice_ac.txt", 3, 1e-3), ("siglent_bode.csv", 30, 3e-3), ("analyser_4port.s4p", 90, 5e-3)],
+    [("ltspice_ac.txt", 3, 1e-3), ("siglent_bode.csv", 30, 3e-3)],
 )
 def test_a_file_gives_a_stable_model_that_stops_at_the_noise(name, most_states, error, data_file):
     path = data_file(f"measured/{name}")

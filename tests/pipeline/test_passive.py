@@ -143,7 +143,8 @@ def test_a_violation_between_any_samples_is_found():
 
 def test_a_measured_four_port(data_file):
     samples = mor_fit.read_response(data_file("measured/analyser_4port.s4p"))
-    result = mor_fit.reduce(samples, 100, passive=True, norm="rms")
+    result = mor_fit.reduce(samples, passive=True)
+    assert result.order <= 90
     assert control.linfnorm(result.system)[0] <= 1
     model = measures.response(result.system, samples.omega.values)
     assert np.sqrt(np.mean(abs(model - samples.transpose("omega", ...).values) ** 2)) < 1.59e-3

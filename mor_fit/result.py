@@ -11,14 +11,17 @@ import numpy as np
 import xarray as xr
 
 from mor_fit import files, summary
+from mor_fit.analysis.modes import modes
 from mor_fit.common import limits
 from mor_fit.common.arrays import RealArray
 from mor_fit.lti.split import is_stable
+from mor_fit.not_a_system import NotASystem
+from mor_fit.sources.conversion import as_source
 from mor_fit.sources.delayed import approximated
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Reduction:
+class Reduction(NotASystem):
     """A reduced model, its response beside the source's, and its error.
 
     It is frozen, can be pickled, and prints as a short summary (a table in a notebook).
@@ -74,6 +77,17 @@ class Reduction:
     def stable(self) -> bool:
         """Whether every pole is strictly stable."""
         return is_stable(self.system.A, discrete=bool(self.system.dt))
+
+    @property
+    def modes(self) -> xr.Dataset:
+        """The poles of `system` over `mode`, by rising frequency. A conjugate pair is one mode.
+
+        `pole` is in the s-plane, or the z-plane in discrete time. `frequency`, in rad/s, and
+        `damping` are as in `control.damp`, but an integrator's damping is 0. `peak` is the peak
+        gain of the mode's own partial fraction: infinite if it is undamped, and shared by the
+        copies of a repeated pole. Print ``modes.to_dataframe()`` for a table.
+        """
+        return modes(as_source(self.system))
 
     def pade(self, order: int = 3) -> control.StateSpace:
         """The model with its delays in it, for tools that need a plain `StateSpace`.

@@ -6,8 +6,10 @@ verdict.py       `LoopCheck`, the result
 systems.py       the plant, the model and the controller, checked and converted
 stability.py     closed-loop stability of dense models, by eigenvalues and by Routh's test
 nu_gap.py        the stability margin, the chordal distance and the winding number
+scaling.py       the scales of the signals, which free the test of their units
 frequencies.py   where to compare the plants, and whether samples are dense enough
 verification.py  the last checks, against the models as the user gave them
+performance.py   gain, phase and disk margins, and the peaks of S and T
 """
 
 from mor_fit.loop.check import check_loop

@@ -3,7 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import xarray as xr
@@ -12,8 +13,9 @@ from numpy.typing import ArrayLike
 from mor_fit.common.arrays import ComplexArray, RealArray, ratio
 from mor_fit.common.progress import Progress
 from mor_fit.exceptions import warn
-from mor_fit.loop import frequencies, nu_gap, verification
+from mor_fit.loop import frequencies, nu_gap, scaling, verification
 from mor_fit.loop.nu_gap import Comparison, ReducedLoop
+from mor_fit.loop.performance import Loops
 from mor_fit.loop.stability import Stability, central_frequency, loop_stability
 from mor_fit.loop.systems import (
     System,
@@ -26,10 +28,12 @@ from mor_fit.loop.systems import (
 )
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.lti import peaks
+from mor_fit.lti.state_space import Realization
 from mor_fit.sources.arguments import check_band, check_omega
 from mor_fit.sources.conversion import Source, as_leader, check_shape, system_of
 from mor_fit.sources.delayed import DelayedSource, delay_band
 from mor_fit.sources.response import samples_at, survey
+from mor_fit.sources.samples import Samples
 
 # A model's pole this far below every sample cannot be told from an integrator by those samples.
 _BELOW_SAMPLES = 1e-3
@@ -51,7 +55,8 @@ def check_loop(
 
     The feedback is negative. The loop is certified if it is stable with the reduced model, the
     ν-gap's winding-number condition holds, and at every frequency the chordal distance between
-    the two plants is under the reduced loop's stability margin [1]_.
+    the two plants is under the reduced loop's stability margin [1]_. The signals are scaled for
+    this test, so the verdict does not depend on their units.
 
     Parameters
     ----------
@@ -77,7 +82,7 @@ def check_loop(
     Returns
     -------
     LoopCheck
-        With `certified`, `stable`, `nu_gap`, `margin` and `assumptions`.
+        With `certified`, `stable`, `nu_gap`, `margin`, `performance` and `assumptions`.
 
     Warns
     -----
@@ -121,10 +126,18 @@ class _Findings:
 
     comparison: Comparison
     winding_fails: bool
-    stability: Stability | None = None  # of the full loop; known for a dense plant only
     obstacle: str | None = None  # why there is no certificate even if the ν-gap test is passed
     assumptions: tuple[str, ...] = ()
-    sampled: bool = False
+
+    @property
+    def shares(self) -> RealArray:
+        return ratio(self.comparison.distance, self.comparison.margin)
+
+
+class _Examine(Protocol):
+    """Compares the plants in the scales of `loop`. With `gap_only`, for the ν-gap alone."""
+
+    def __call__(self, loop: ReducedLoop, *, gap_only: bool = False) -> _Findings: ...
 
 
 def check_systems(
@@ -146,17 +159,31 @@ def check_systems(
     check_shape(controller.source, (source.shape[1], source.shape[0]), source)
 
     with _numerical_failures_explained():
-        loop = ReducedLoop(model, controller)
+        unscaled, stated = ReducedLoop(model, controller), options.unstable_poles
+        stability = samples = None
+        examine: _Examine
         if source.kind == "dense":
-            found = _from_matrices(plant, model, controller, loop, options.unstable_poles)
+            stability = _full_stability(plant, controller, stated)
+            examine = partial(_from_matrices, plant, model, stability)
+            first = peaks.whole_axis(unscaled.poles, source.timebase)
         else:
-            found = _from_response(source, model, loop, omega, band, options.unstable_poles)
+            if omega is not None or source.samples is not None:
+                samples = survey(source, band) if omega is None else samples_at(source, omega, band)
+            band = band or (0, source.timebase.top)
+            examine = partial(_from_response, source, model, samples, band, stated)
+            first = (
+                samples.omega if samples else frequencies.first_grid(source, unscaled.poles, band)
+            )
+        loop, found = _in_good_scales(examine, source, model.source, unscaled, first)
+        in_units = examine(unscaled, gap_only=True)
+        response = _response(source, model.source, (unscaled, in_units), (loop, found))
         comparison = found.comparison
-        shares = ratio(comparison.distance, comparison.margin)
-        critical, share = float(comparison.omega[shares.argmax()]), float(shares.max())
+        critical = float(comparison.omega[found.shares.argmax()])
+        # The search for the ν-gap may have added frequencies, and they count too.
+        share = float(ratio(response.scaled_distance.values, response.scaled_margin.values).max())
         disagreement = verification.conversion_fault(plant, model, controller, loop, critical)
         failure = (
-            _hidden_modes(plant, controller, found.stability)
+            _hidden_modes(plant, controller, stability)
             or _failed_condition(loop.stability, share, found.winding_fails)
             or found.obstacle
         )
@@ -166,24 +193,56 @@ def check_systems(
                 comparison, source.timebase, forced_stable=model.forced_stable
             )
 
-    stability = found.stability
+    borderline = stability is not None and stability.borderline
+    response.attrs.update(sampled=int(samples is not None), borderline=int(borderline))
     if disagreement:
         warn(
             f"The loop is not certified: {disagreement}. Give that system in another form, such "
             "as a series connection of small StateSpace models."
         )
         failure, stability = disagreement, stability if stability and stability.as_given else None
+    loops = Loops(
+        source if source.kind == "dense" else None,
+        model.source,
+        controller.source,
+        loop.scales,
+        loop.poles,
+        comparison.omega,
+        comparison.error / loop.factors,
+        (stability is not None and not stability.stable, not loop.stability.stable),
+    )
     percent = np.ceil(1000 * share) / 10
     return LoopCheck(
         certified=failure is None,
         stable=None if stability is None else stability.stable,
-        nu_gap=1.0 if found.winding_fails else float(comparison.distance.max()),
-        margin=loop.margin,
+        nu_gap=1.0 if in_units.winding_fails else float(response["distance"].max()),
+        margin=unscaled.margin,
         critical_frequency=critical,
         reason=failure or f"the distance between the plants is at most {percent:g}% of the margin",
         assumptions=found.assumptions,
-        response=_response(found, loop),
+        response=response,
+        _loops=loops,
     )
+
+
+def _in_good_scales(
+    examine: _Examine, plant: Source, model: Source, unscaled: ReducedLoop, omega: RealArray
+) -> tuple[ReducedLoop, _Findings]:
+    """The test in balanced scales, or if it fails there, in those that suit it best."""
+    responses = plant.evaluate(omega), model.evaluate(omega)
+    loop = unscaled.in_scales(scaling.balanced(unscaled, omega, *responses))
+    found = examine(loop)
+    too_sparse = plant.kind != "dense" and found.obstacle is not None
+    if not loop.stability.stable or (found.shares.max() < 1 and not too_sparse):
+        return loop, found
+    omega = nearest = found.comparison.omega
+    if plant.kind != "dense":
+        # The distance at the frequencies checked must be under the margin between and beyond them.
+        omega = np.union1d(omega, loop.omega[loop.omega < (omega[-1] if loop.improper else np.inf)])
+        nearest = nearest[np.minimum(np.searchsorted(nearest, omega), len(nearest) - 1)]
+    responses = plant.evaluate(nearest), model.evaluate(nearest)
+    loop = unscaled.in_scales(scaling.optimised(loop, omega, *responses))
+    return loop, examine(loop)
 
 
 @contextmanager
@@ -238,23 +297,39 @@ def _failed_condition(reduced: Stability, share: float, winding_fails: bool) -> 
     return None
 
 
-def _response(found: _Findings, loop: ReducedLoop) -> xr.Dataset:
-    comparison = found.comparison
-    margin = comparison.margin * loop.stability.stable
-    borderline = found.stability is not None and found.stability.borderline
-    return xr.Dataset(
-        {
-            "distance": ("omega", comparison.distance, {"long_name": "chordal distance"}),
-            "margin": ("omega", margin, {"long_name": "stability margin"}),
-        },
-        {"omega": ("omega", comparison.omega, {"long_name": "frequency", "units": "rad/s"})},
-        {"sampled": int(found.sampled), "borderline": int(borderline)},
-    )
+def _response(
+    plant: Source,
+    model: Source,
+    in_units: tuple[ReducedLoop, _Findings],
+    scaled: tuple[ReducedLoop, _Findings],
+) -> xr.Dataset:
+    """The distance and the margin, in the user's units and scaled, on the frequencies of both."""
+    omega = np.union1d(in_units[1].comparison.omega, scaled[1].comparison.omega)
+    variables = {}
+    for prefix, (loop, found) in {"": in_units, "scaled ": scaled}.items():
+        new = np.setdiff1d(omega, found.comparison.omega)
+        more = Comparison.of(new, plant.evaluate(new), model.evaluate(new), loop)
+        comparison = found.comparison.merged(more).well_conditioned()
+        for name, kind, values in (
+            ("distance", "chordal", comparison.distance),
+            ("margin", "stability", comparison.margin * loop.stability.stable),
+        ):
+            # A frequency that is too near a pole to give them takes its neighbours' values.
+            filled = values[np.minimum(np.searchsorted(comparison.omega, omega), len(values) - 1)]
+            attrs = {"long_name": f"{prefix}{kind} {name}"}
+            variables[(prefix + name).replace(" ", "_")] = "omega", filled, attrs
+    frequency = "omega", omega, {"long_name": "frequency", "units": "rad/s"}
+    return xr.Dataset(variables, {"omega": frequency})
+
+
+def _visible(system: System, stability: Stability) -> Realization:
+    """Its matrices without hidden unstable modes. A stable loop proves that there are none."""
+    return system.matrices if stability.stable else system.without_hidden_modes[0]
 
 
 def _sharp_features(model: System, loop: ReducedLoop) -> ComplexArray:
     """The poles, in rad/s, near which the model's graph or the margin varies fast."""
-    visible = model.matrices if loop.stability.stable else model.without_hidden_modes[0]
+    visible = loop.scaled(_visible(model, loop.stability))
     own = nu_gap.winding_from_matrices(visible, visible, model.source.timebase)[1]
     return np.concatenate([own, loop.poles])
 
@@ -273,34 +348,39 @@ def _count_unstable(model: System, slowest: float = 0) -> tuple[int, int]:
 # A dense plant: everything is computed, and nothing is assumed.
 
 
-def _from_matrices(
-    plant: System, model: System, controller: System, loop: ReducedLoop, stated: int | None
-) -> _Findings:
+def _full_stability(plant: System, controller: System, stated: int | None) -> Stability:
     if stated is not None:
         _check_stated_count(plant, stated)
     stability = loop_stability(plant, controller)
-    P = plant.matrices if stability.stable else plant.without_hidden_modes[0]
-    Pr = model.matrices if loop.stability.stable else model.without_hidden_modes[0]
+    if plant.missing_poles[0].size or controller.missing_poles[0].size:
+        return Stability(False, as_given=True)
+    return stability
+
+
+def _from_matrices(
+    plant: System, model: System, stability: Stability, loop: ReducedLoop, *, gap_only: bool = False
+) -> _Findings:
+    P, Pr = loop.scaled(_visible(plant, stability)), loop.scaled(_visible(model, loop.stability))
     if plant.source.improper:
-        centre = central_frequency(plant, model)
-        holds, zeros = nu_gap.winding_with_improper_plant(P, plant.polynomial, Pr, centre)
+        centre, polynomial = central_frequency(plant, model), plant.polynomial * loop.factors
+        holds, zeros = nu_gap.winding_with_improper_plant(P, polynomial, Pr, centre)
     else:
         holds, zeros = nu_gap.winding_from_matrices(P, Pr, plant.source.timebase)
     features = np.concatenate([_sharp_features(model, loop), zeros])
-    comparison = frequencies.sweep_dense(plant.source, model.source, loop, features)
+    comparison = frequencies.sweep_dense(
+        plant.source, model.source, loop, features, gap_only=gap_only
+    )
     # Under the other two conditions, the winding-number condition holds exactly when the full loop
     # is stable. That is known more surely than the count of zeros.
     if stability.stable and loop.stability.stable:
         holds |= bool(np.all(comparison.distance < comparison.margin))
-    if plant.missing_poles[0].size or controller.missing_poles[0].size:
-        stability = Stability(False, as_given=True)
     obstacle = None
     if stability.borderline:
         obstacle = "the loop with the full plant has a pole within rounding of the boundary"
     elif not stability.stable:
         obstacle = "the loop with the full plant is not stable"
         obstacle += "" if stability.well_posed else ": its gain grows without bound"
-    return _Findings(comparison, not holds, stability, obstacle)
+    return _Findings(comparison, not holds, obstacle)
 
 
 def _check_stated_count(plant: System, stated: int) -> None:
@@ -320,22 +400,21 @@ def _check_stated_count(plant: System, stated: int) -> None:
 def _from_response(
     plant: Source,
     model: System,
-    loop: ReducedLoop,
-    omega: RealArray | None,
-    band: tuple[float, float] | None,
+    samples: Samples | None,
+    band: tuple[float, float],
     stated: int | None,
+    loop: ReducedLoop,
+    *,
+    gap_only: bool = False,
 ) -> _Findings:
     top = plant.timebase.top
-    sampled = omega is not None or plant.samples is not None
-    if sampled:
-        samples = survey(plant, band) if omega is None else samples_at(plant, omega, band)
+    if samples is not None:
         responses = samples.values, model.source.evaluate(samples.omega)
         comparison = Comparison.of(samples.omega, *responses, loop).well_conditioned()
         resolved, reaches = False, (False, False)
     else:
-        band, features = band or (0, top), _sharp_features(model, loop)
         comparison, resolved = frequencies.sweep_adaptively(
-            plant, model.source, loop, features, band
+            plant, model.source, loop, _sharp_features(model, loop), band, gap_only=gap_only
         )
         reaches = band[0] == 0, band[1] == top
     if comparison.omega.size == 0:
@@ -347,18 +426,20 @@ def _from_response(
     beyond, on = _count_unstable(model, _BELOW_SAMPLES * lowest)
     surplus = 0 if stated is None else stated - beyond
     needed = nu_gap.winding_from_response(comparison, reaches, top)
+    winding_fails = needed not in (None, surplus) and not nu_gap.phase_jumps(comparison).any()
+    if gap_only:
+        return _Findings(comparison, winding_fails)
     obstacle = frequencies.why_insufficient(comparison, model.source, loop, resolved=resolved)
     if needed is None and obstacle is None:
         obstacle = "the plants differ too much at the band's ends to follow the winding number"
     return _Findings(
         comparison,
-        winding_fails=needed not in (None, surplus) and not nu_gap.phase_jumps(comparison).any(),
+        winding_fails,
         obstacle=obstacle,
         assumptions=(
             _assumed_poles(stated, beyond, on),
             *_assumed_response(comparison.omega, reaches, top, loop.improper),
         ),
-        sampled=sampled,
     )
 
 

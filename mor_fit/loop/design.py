@@ -17,6 +17,7 @@ from mor_fit.loop.systems import (
     as_reduced_model,
     check_unstable_poles,
     describe_hidden_modes,
+    has_exact_pade,
 )
 from mor_fit.loop.verdict import LoopCheck
 from mor_fit.pipeline.arguments import check_order, check_orders
@@ -61,7 +62,7 @@ class Attempt:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LoopDesign:
-    """The first certified design of `design_loop`.
+    """The first accepted design of `design_loop`.
 
     Attributes
     ----------
@@ -70,7 +71,7 @@ class LoopDesign:
     reduction : Reduction
         The model that it was designed on.
     check : LoopCheck
-        Its certificate.
+        Its certificate. With ``accept="stable"`` it may say `stable` and not `certified`.
     attempts : tuple
         Every order tried, this one last. Each has `order`, `reduction`, `controller`, `check` and
         `error`, which are None where they do not apply.
@@ -91,6 +92,7 @@ def design_loop(
     design: Callable[[control.StateSpace], Any],
     *,
     orders: Iterable[int],
+    accept: str = "certified",
     **options: Any,
 ) -> LoopDesign:
     """Design a controller on ever larger reduced models, until one is certified for the plant.
@@ -108,6 +110,9 @@ def design_loop(
     orders : iterable of int
         The numbers of states to try, from the lowest up. Those that `reduce` refuses, as too few
         for the plant's unstable poles, are passed over.
+    accept : {"certified", "stable"}
+        "stable" also accepts a loop that is not certified, if its eigenvalues show that it is
+        stable. That needs a dense plant, and promises no margin: see `LoopCheck.performance`.
     **options
         The keywords of `reduce`, and `unstable_poles` for `check_loop`. A `band` steers the
         reduction, but the check covers all that is known of the plant.
@@ -120,7 +125,7 @@ def design_loop(
     Raises
     ------
     DesignError
-        If no order is certified. It says how close each came, and keeps the `attempts`. A
+        If no order is accepted. It says how close each came, and keeps the `attempts`. A
         dense plant with a hidden unstable mode raises it before any order is tried.
 
     See Also
@@ -132,10 +137,12 @@ def design_loop(
             "design must be a function that takes a reduced system and returns a controller, not "
             f"{type(design).__name__}. To check a controller that you have, use check_loop."
         )
+    if not (isinstance(accept, str) and accept in ("certified", "stable")):
+        raise ValueError(f'accept must be "certified" or "stable", not {accept!r}.')
     rising = check_orders(orders)
     unstable = options.pop("unstable_poles", None)
     check_unstable_poles(unstable)
-    options = with_defaults(options, "design_loop", "unstable_poles")
+    options = with_defaults(options, "design_loop", "accept", "unstable_poles")
     if (delay := delay_of(plant)) is not None and options["delay"] is None:
         options["delay"] = delay
     source = as_leader(plant, [], dt=options["dt"], progress=None, argument="plant")
@@ -143,7 +150,14 @@ def design_loop(
     omega = None if source.kind == "samples" else options["omega"]
     band = options["band"] if source.kind == "callable" and omega is None else None
     full, check_options = System(system_of(plant), source), CheckOptions(omega, band, unstable)
-    if source.kind == "dense" and (modes := describe_hidden_modes(full)):
+    if has_exact_pade(plant):  # as in `check_loop`
+        full = System(exact := plant.pade(), as_source(exact, argument="plant"))
+    if accept == "stable" and full.source.kind != "dense":
+        raise ValueError(
+            'accept="stable" needs the eigenvalues of the loop, so plant must be a dense model. '
+            "Leave accept out for samples, a callable, a large sparse model or a delay."
+        )
+    if full.source.kind == "dense" and (modes := describe_hidden_modes(full)):
         raise DesignError(
             f"No controller can stabilise this plant at any order: {modes}. Add an actuator or a "
             "sensor that reaches each such mode, or remove its states if it does not matter, as "
@@ -157,15 +171,20 @@ def design_loop(
             with muted() as about_order:
                 last = _attempt(full, design, order, reducer, check_options)
             attempts.append(last)
-            if last.reduction is not None and last.check is not None and last.check.certified:
+            if last.reduction is None or last.check is None:
+                continue
+            if last.check.certified or (accept == "stable" and last.check.stable):
                 for message in about_plant + about_order:
                     warn(message)
                 return LoopDesign(last.controller, last.reduction, last.check, tuple(attempts))
-    lines = "".join(f"\n  {attempt!r}" for attempt in attempts)
-    raise DesignError(
-        f"No order gave a certified design. Try higher orders, or a more robust design.{lines}",
-        attempts,
-    ) from attempts[-1].error
+    raise DesignError(_failure(attempts, accept), attempts) from attempts[-1].error
+
+
+def _failure(attempts: list[Attempt], accept: str) -> str:
+    text = f"No order gave a {accept} design. Try higher orders, or a more robust design."
+    if stable := [each.order for each in attempts if each.check is not None and each.check.stable]:
+        text += f' At order {stable[0]} the loop is stable all the same: accept="stable" takes it.'
+    return text + "".join(f"\n  {attempt!r}" for attempt in attempts)
 
 
 def _reducers(problem: Problem, rising: list[int], bar: Progress) -> Iterator[tuple[int, Reducer]]:

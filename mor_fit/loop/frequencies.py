@@ -14,6 +14,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain, ratio
 from mor_fit.loop.nu_gap import (
     ACCURACY,
+    COARSE_ACCURACY,
     LARGEST_PHASE_STEP,
     Comparison,
     ReducedLoop,
@@ -31,8 +32,6 @@ _POINTS_A_DECADE = {"callable": 32, "sparse": 8}
 _BEYOND_ESTIMATE = 100
 # If one end of the band is open, the first grid spans at least this ratio: three decades.
 _LEAST_SPAN = 1e3
-# The relative accuracy of the peak distance where each evaluation is costly. Three digits print.
-_COSTLY_ACCURACY = 1e-4
 # A resonance in a gap may be this many times higher than its flanks at the gap's ends. That is
 # about half the relative gap of a callable's first grid (3.6%) over `_LEAST_DAMPING`.
 _PEAK_OVER_FLANK = 300
@@ -61,31 +60,45 @@ _LARGEST_CIRCLE = 0.5
 _BLOCK_ENTRIES = 2**16
 
 
-def sweep_dense(plant: Source, model: Source, loop: ReducedLoop, poles: ComplexArray) -> Comparison:
-    """The whole axis, for a plant whose every sharp feature lies at one of `poles`, in rad/s."""
+def sweep_dense(
+    plant: Source, model: Source, loop: ReducedLoop, poles: ComplexArray, *, gap_only: bool
+) -> Comparison:
+    """The whole axis, for a plant whose every sharp feature lies at one of `poles`, in rad/s.
+
+    `gap_only` asks for the peak distance, and not for its ratio to the margin.
+    """
 
     def wanted(comparison: Comparison) -> RealArray:
-        return peaks.halves(comparison.omega, _beside_peaks(comparison, ACCURACY))
+        tolerance = ACCURACY if gap_only else COARSE_ACCURACY
+        return peaks.halves(comparison.omega, _beside_peaks(comparison, tolerance, gap_only))
 
     omega = np.union1d(peaks.whole_axis(poles, plant.timebase), loop.omega)
     return _sweep(plant, model, loop, omega, wanted)[0]
 
 
 def sweep_adaptively(
-    plant: Source, model: Source, loop: ReducedLoop, poles: ComplexArray, band: tuple[float, float]
+    plant: Source,
+    model: Source,
+    loop: ReducedLoop,
+    poles: ComplexArray,
+    band: tuple[float, float],
+    *,
+    gap_only: bool,
 ) -> tuple[Comparison, bool]:
     """`band`, for a plant that can only be evaluated, and whether all of it was resolved."""
 
     def wanted(comparison: Comparison) -> RealArray:
-        rough = _PEAK_OVER_FLANK * _roughness(comparison) > comparison.margin + comparison.distance
-        passing = comparison.distance < comparison.margin
-        unsure = _may_reach_margin(comparison, loop)[1:-1] & passing.all()
-        unsure |= rough[:-1] | rough[1:] | phase_jumps(comparison, LARGEST_PHASE_STEP / 2)
-        new = peaks.halves(comparison.omega, unsure | _beside_peaks(comparison, _COSTLY_ACCURACY))
-        new = np.concatenate([new, _at_resonances(comparison)])
+        distance, margin = comparison.distance, comparison.margin
+        unsure = _beside_peaks(comparison, COARSE_ACCURACY, gap_only)
+        unsure |= phase_jumps(comparison, LARGEST_PHASE_STEP / 2)
+        if not gap_only:
+            rough = _PEAK_OVER_FLANK * _roughness(comparison) > margin + distance
+            unsure |= rough[:-1] | rough[1:]
+            unsure |= _may_reach_margin(comparison, loop)[1:-1] & np.all(distance < margin)
+        new = np.concatenate([peaks.halves(comparison.omega, unsure), _at_resonances(comparison)])
         return new[(new >= band[0]) & (new <= band[1])]
 
-    return _sweep(plant, model, loop, _first_grid(plant, poles, band), wanted)
+    return _sweep(plant, model, loop, first_grid(plant, poles, band), wanted)
 
 
 def _sweep(
@@ -110,12 +123,12 @@ def _sweep(
     return comparison, False
 
 
-def _beside_peaks(comparison: Comparison, tolerance: float) -> Array:
-    """The gaps in which the distance, or its ratio to the margin, may have its peak."""
+def _beside_peaks(comparison: Comparison, tolerance: float, gap_only: bool) -> Array:
+    """The gaps in which the distance, or else its ratio to the margin, may have its peak."""
     share = np.nan_to_num(ratio(comparison.distance, comparison.margin), posinf=0)
     if share.max() < _NEGLIGIBLE:
         return np.zeros(len(share) - 1, bool)
-    return peaks.beside_peaks(comparison.distance, tolerance) | peaks.beside_peaks(share, tolerance)
+    return peaks.beside_peaks(comparison.distance if gap_only else share, tolerance)
 
 
 def _at_resonances(comparison: Comparison) -> RealArray:
@@ -132,7 +145,7 @@ def _at_resonances(comparison: Comparison) -> RealArray:
     return (found.omega[matters] * np.exp([-offset, offset])).ravel()
 
 
-def _first_grid(plant: Source, poles: ComplexArray, band: tuple[float, float]) -> RealArray:
+def first_grid(plant: Source, poles: ComplexArray, band: tuple[float, float]) -> RealArray:
     """The frequencies evaluated so far, and a log grid that is the same for every reduced model."""
     low, high = peaks.span(poles, plant.timebase)
     if plant.kind != "callable":
@@ -195,7 +208,7 @@ def _interpolated(comparison: Comparison, model: Source, loop: ReducedLoop) -> R
     share = ((omega - known[right - 1]) / (known[right] - known[right - 1]))[:, None, None]
     error = (1 - share) * comparison.error[right - 1] + share * comparison.error[right]
     values = model.evaluate(omega)
-    guess = Comparison.of(omega, values + error, values, loop)
+    guess = Comparison.of(omega, values + error / loop.factors, values, loop)
     distances = np.zeros(len(comparison.omega) + 1)
     np.maximum.at(distances, np.searchsorted(known, guess.omega), guess.distance)
     return distances

@@ -4,6 +4,7 @@ The notation is that of G. Vinnicombe, *Uncertainty and Feedback*, 2001: P is th
 reduced model and K the controller.
 """
 
+import copy
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from mor_fit.sources.factored import FactoredResponse
 # The relative accuracy of the margin, and of the distance to a dense plant. Half of a float's
 # digits can be had even for a stiff loop, and no verdict hangs on more.
 ACCURACY = 1e-8
+# The same where three digits are all that is printed, or where each evaluation is costly.
+COARSE_ACCURACY = 1e-4
 # A loop gain that stays within about 10% of 1 is not counted as crossing over. The value is in
 # terms of the real part of the sensitivity, which is 0.5 at a gain of 1.
 _CROSSOVER_HYSTERESIS = 0.05
@@ -32,6 +35,11 @@ _WORSE_THAN_USUAL = 1e3
 LARGEST_PHASE_STEP = np.pi / 2
 # At an end of the axis the phase must be a multiple of π. This is halfway to being ambiguous.
 _LARGEST_END_PHASE = np.pi / 4
+
+
+def plant_factors(scales: RealArray, outputs: int) -> RealArray:
+    """What scaling the signals multiplies each entry of P by. K is divided by the transpose."""
+    return scales[:outputs, None] / scales[outputs:]
 
 
 # The stability margin
@@ -47,6 +55,9 @@ class ReducedLoop:
         Whether K is improper, which makes T so.
     poles : array
         Of the closed loop, in rad/s.
+    scales : array
+        What each output of the plant, and then each input, is multiplied by. They are 1, except
+        after `in_scales`.
     omega : array
         A grid over the whole axis, which includes the frequency of the least margin.
     margin : float
@@ -64,15 +75,36 @@ class ReducedLoop:
         self.poles = peaks.in_rad_per_s(poles, self._timebase)
         self._resolvent = Resolvent(closed)
         self._refined = FactoredResponse(self._resolvent)
-        self.omega = peaks.whole_axis(self.poles, self._timebase)
+        self._grid = peaks.whole_axis(self.poles, self._timebase)
+        self._find_margins(np.ones(sum(model.source.shape)), ACCURACY)
+
+    def in_scales(self, scales: RealArray) -> "ReducedLoop":
+        """The same loop, with the user's signals multiplied by `scales`."""
+        loop = copy.copy(self)
+        loop._find_margins(scales, COARSE_ACCURACY)
+        return loop
+
+    @property
+    def factors(self) -> RealArray:
+        """What `scales` multiply each entry of the plant by, (p, m)."""
+        return plant_factors(self.scales, self._outputs)
+
+    def scaled(self, plant: Realization) -> Realization:
+        """A plant or a model, taken from the user's units to `scales`."""
+        outputs, inputs = np.split(self.scales, [self._outputs])
+        A, B, C, D = plant
+        return Realization(A, B / inputs, outputs[:, None] * C, D * self.factors)
+
+    def _find_margins(self, scales: RealArray, accuracy: float) -> None:
+        self.scales, self.omega = scales, self._grid
         if self.stability.stable:
-            self.omega, _ = peaks.polished(self._finite_gain, self.omega, ACCURACY)
+            self.omega, _ = peaks.polished(self._finite_gain, self.omega, accuracy)
         self._margins = self.at(self.omega)[0]
         self.margin = float(self._margins.min()) if self.stability.stable else 0.0
 
     def at(self, omega: RealArray) -> tuple[RealArray, ComplexArray]:
         """The margin at `omega`, whether or not the loop is stable, and (I + K Pr)⁻¹ K there."""
-        closed = self._response(omega)
+        closed = self.response(omega)
         margins = np.nan_to_num(1 / largest_gain(closed))
         return margins, closed[:, self._outputs :, : self._outputs].copy()
 
@@ -98,7 +130,7 @@ class ReducedLoop:
     def crosses_over(self, low: float, high: float) -> bool:
         """Whether an eigenvalue of the loop gain K Pr passes through size 1 in this range."""
         omega = np.union1d(self.omega[(self.omega > low) & (self.omega < high)], [low, high])
-        sensitivity = self._response(omega)[:, self._outputs :, self._outputs :]
+        sensitivity = self.response(omega)[:, self._outputs :, self._outputs :]
         sensitivity = sensitivity[np.isfinite(sensitivity).all(axis=(1, 2))]  # not at a pole
         # |λ| > 1 exactly where the real part of 1 / (1 + λ) is under a half.
         parts = np.linalg.eigvals(sensitivity).real
@@ -106,26 +138,29 @@ class ReducedLoop:
         return bool(surely.max(initial=0) > perhaps.min(initial=parts.shape[1]))
 
     def _finite_gain(self, omega: RealArray) -> RealArray:
-        return np.nan_to_num(largest_gain(self._response(omega)), posinf=0)
+        return np.nan_to_num(largest_gain(self.response(omega)), posinf=0)
 
-    def _response(self, omega: RealArray) -> ComplexArray:
+    def response(self, omega: RealArray) -> ComplexArray:
         """T, refined where the sum over its modes is inaccurate, as in a stiff loop."""
         points, p = self._timebase.points(omega), self._outputs
         values, finite = self._resolvent(points), np.flatnonzero(np.isfinite(omega))
-        errors = self._resolvent.rounding(points[finite]).max(axis=(1, 2))
-        rows = finite[errors > ACCURACY * np.abs(values[finite]).max(axis=(1, 2))]
+        similarity = self.scales[:, None] / self.scales
+        errors = (similarity * self._resolvent.rounding(points[finite])).max(axis=(1, 2))
+        rows = finite[errors > ACCURACY * (similarity * np.abs(values[finite])).max(axis=(1, 2))]
         if rows.size:
             values[rows] = self._refined(points[rows])
         for power, gain in enumerate(self._derivative_gains, 1):
             terms = points[finite, None, None] ** power * gain
             values[finite, :, :p] += values[finite, :, p:] @ terms
+        with np.errstate(invalid="ignore"):  # at a pole
+            values *= similarity
         values[~self.is_bounded(omega), :, :p] = np.inf
         return values
 
 
 def margin_of(plant: ComplexArray, controller: ComplexArray) -> RealArray:
     """The stability margin from the responses of P and K, which must be finite."""
-    P, K = _Graph.of(plant), _Graph.of(controller)
+    P, K = Graph.of(plant), Graph.of(controller)
     return np.linalg.svd(K.left @ P.right + K.image @ P.image)[1][:, -1]
 
 
@@ -134,11 +169,14 @@ def margin_of(plant: ComplexArray, controller: ComplexArray) -> RealArray:
 
 def chordal_distance(one: ComplexArray, other: ComplexArray) -> RealArray:
     """Between two finite responses shaped (N, p, m)."""
-    return largest_gain(_Graph.of(other).left @ (one - other) @ _Graph.of(one).right)
+    return largest_gain(Graph.of(other).left @ (one - other) @ Graph.of(one).right)
 
 
 class Comparison(NamedTuple):
-    """The plant beside the reduced model. Each field has one entry a frequency, in rising order."""
+    """The plant beside the reduced model. Each field has one entry a frequency, in rising order.
+
+    All are in the scales of the loop that it was made with.
+    """
 
     omega: RealArray
     error: ComplexArray  # P − Pr
@@ -154,11 +192,12 @@ class Comparison(NamedTuple):
     def of(
         cls, omega: RealArray, plant: ComplexArray, model: ComplexArray, loop: ReducedLoop
     ) -> "Comparison":
-        """From responses shaped (N, p, m). A frequency that is a pole of either is left out."""
+        """From responses in the user's units, (N, p, m). A pole of either is left out."""
         finite = np.isfinite(plant).all(axis=(1, 2)) & np.isfinite(model).all(axis=(1, 2))
         finite &= loop.is_bounded(omega)
-        omega, error = omega[finite], plant[finite] - model[finite]
-        full, reduced = _Graph.of(plant[finite]), _Graph.of(model[finite])
+        omega, plant, model, factors = omega[finite], plant[finite], model[finite], loop.factors
+        error = (plant - model) * factors
+        full, reduced = Graph.of(plant * factors), Graph.of(model * factors)
         chordal = reduced.left @ error @ full.right
         overlap = reduced.right @ full.right + _adjoint(reduced.image) @ full.image
         margin, control_gain = loop.at(omega)
@@ -196,7 +235,7 @@ class Comparison(NamedTuple):
         return self.selected(self.condition <= max(_WORST_CONDITION, _WORSE_THAN_USUAL * usual))
 
 
-class _Graph(NamedTuple):
+class Graph(NamedTuple):
     """The normalised graph of P: [image; right] has orthonormal columns that span [P; I]."""
 
     image: ComplexArray  # P (I + P* P)^(−1/2)
@@ -206,7 +245,7 @@ class _Graph(NamedTuple):
     condition: RealArray
 
     @classmethod
-    def of(cls, values: ComplexArray) -> "_Graph":
+    def of(cls, values: ComplexArray) -> "Graph":
         # Through the SVD, since forming P* P would square the condition near a pole.
         U, gains, Vh = np.linalg.svd(values)
         count, lengths = gains.shape[1], np.hypot(1, gains)

@@ -56,23 +56,31 @@ def conversion_fault(
                 f"{list_poles(lost)}"
             )
     omega = _check_frequencies([*plants, controller], loop, critical)
-    K, K_uncertainty = controller.source.evaluate_as_given(omega)
+    K, K_uncertainty = _as_given(controller, omega, 1 / loop.factors.T)
     for side in plants:
-        P, P_uncertainty = side.source.evaluate_as_given(omega)
+        P, P_uncertainty = _as_given(side, omega, loop.factors)
         rows = _is_known(P, P_uncertainty) & _is_known(K, K_uncertainty)
         margin = margin_of(P[rows], K[rows])
-        for system, given, uncertainty in (
-            (side, P, P_uncertainty),
-            (controller, K, K_uncertainty),
+        for system, given, uncertainty, factors in (
+            (side, P, P_uncertainty, loop.factors),
+            (controller, K, K_uncertainty, 1 / loop.factors.T),
         ):
             for values in _converted_responses(system, omega[rows]):
-                shares = ratio(_distance(values, given[rows], uncertainty[rows]), margin)
+                shares = ratio(_distance(values * factors, given[rows], uncertainty[rows]), margin)
                 if shares.max(initial=0) > _HARMLESS:
                     return (
                         f"the state-space form of {system.source.argument} differs from the "
                         f"system as it was given, at {omega[rows][shares.argmax()]:.4g} rad/s"
                     )
     return None
+
+
+def _as_given(
+    system: System, omega: RealArray, factors: RealArray
+) -> tuple[ComplexArray, RealArray]:
+    values, uncertainty = system.source.evaluate_as_given(omega)
+    with np.errstate(invalid="ignore"):  # at a pole
+        return values * factors, uncertainty * factors
 
 
 def _is_known(values: ComplexArray, uncertainty: RealArray) -> Array:

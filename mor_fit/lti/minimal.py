@@ -47,7 +47,9 @@ def remove_hidden_modes(
     poles = diagonal_poles(schur.A)
     parts, hidden = [Realization.static(schur.D)], [np.zeros(0, complex)]
     whole = schur._replace(D=np.zeros_like(schur.D))
-    for part, positions in _parts(whole, np.arange(len(poles)), _clusters(poles, at_origin)):
+    for part, positions in additive_parts(
+        whole, np.arange(len(poles)), _clusters(poles, at_origin)
+    ):
         own = poles[positions]
         integrators = bool(at_origin[positions].any())
         distances = _distances(own, all_poles, integrators)
@@ -65,7 +67,7 @@ def block_diagonal(system: Realization) -> Realization:
     """The same system with one diagonal block of A for each cluster of nearby poles."""
     schur = schur_form(system._replace(D=np.zeros_like(system.D)))
     poles = diagonal_poles(schur.A)
-    parts = _parts(schur, np.arange(len(poles)), _clusters(poles, poles == 0))
+    parts = additive_parts(schur, np.arange(len(poles)), _clusters(poles, poles == 0))
     return reduce(Realization.plus, (part for part, _ in parts), Realization.static(system.D))
 
 
@@ -76,7 +78,7 @@ def _clusters(poles: ComplexArray, at_origin: Array) -> Array:
     return scipy.sparse.csgraph.connected_components(linked, directed=False)[1]
 
 
-def _parts(
+def additive_parts(
     schur: Realization, positions: Array, labels: Array
 ) -> Iterator[tuple[Realization, Array]]:
     """Each cluster's additive part and its positions. Halving keeps the cost cubic."""
@@ -86,7 +88,7 @@ def _parts(
         return
     chosen = labels < distinct[len(distinct) // 2]
     for part, own in zip(decouple(schur, chosen), (chosen, ~chosen), strict=True):
-        yield from _parts(part, positions[own], labels[own])
+        yield from additive_parts(part, positions[own], labels[own])
 
 
 def _distances(own: ComplexArray, all_poles: ComplexArray, at_origin: bool) -> RealArray:

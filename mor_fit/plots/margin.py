@@ -55,6 +55,6 @@ def margin_plot(
             at = units.frequency(np.array(critical_frequency))
             mark = axes.axvline(at, color="0.3", ls=":", lw=1, label="critical frequency")
             canvas.lines[0, 0].append(mark)
-        axes.set(xlabel=units.frequency_label(), ylabel=units.gain_label("Chordal distance"))
+        axes.set(xlabel=units.frequency_label(), ylabel=units.gain_label("Scaled chordal distance"))
         set_grid(axes, None)
         return canvas.finish(canvas.legend(canvas.lines[0, 0], below=True), title)

@@ -35,8 +35,11 @@ def test_500_random_loops():
         check = check_loop(plant, reduced, controller)
         assert check.stable == is_stable(plant, controller), seed
         # The certificate's own three conditions, without help from the eigenvalues.
-        under_margin = bool((check.response.distance < check.response.margin).all())
-        assert check.certified == (under_margin and check.nu_gap < 1), seed
+        response = check.response
+        under_margin = bool((response.scaled_distance < response.scaled_margin).all())
+        assert check.certified == (under_margin and "winding" not in check.reason), seed
+        # Scaling loses no certificate that the units as given would have had.
+        assert check.certified or check.nu_gap == 1 or any(response.distance >= response.margin)
         assert check.stable or not check.certified, seed
         certified += check.certified
         unstable += not check.stable

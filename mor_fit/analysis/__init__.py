@@ -1,0 +1,7 @@
+"""What is read off a finished model and its error, for the methods of `Reduction`.
+
+modes.py        each pole's frequency, damping and peak
+error.py        the error as a function of frequency, from a stored response
+step.py         the step response of the model, and of the source
+uncertainty.py  a weight whose gain lies above the error
+"""

@@ -11,10 +11,14 @@ import numpy as np
 import xarray as xr
 
 from mor_fit import files, summary
+from mor_fit.analysis import step, uncertainty
+from mor_fit.analysis.error import StoredError
 from mor_fit.analysis.modes import modes
 from mor_fit.common import limits
 from mor_fit.common.arrays import RealArray
 from mor_fit.lti.split import is_stable
+from mor_fit.lti.state_space import Realization
+from mor_fit.lti.timebase import Timebase
 from mor_fit.not_a_system import NotASystem
 from mor_fit.sources.conversion import as_source
 from mor_fit.sources.delayed import approximated
@@ -104,19 +108,92 @@ class Reduction(NotASystem):
         control.StateSpace
             With the names and `dt` of `system`. With no delay, it equals `system`.
         """
-        if isinstance(order, bool) or not isinstance(order, numbers.Integral):
-            raise TypeError(
-                f"order must be a whole number of states for each delay, not {order!r}."
-            )
-        if not 1 <= order <= limits.MAX_ORDER:
-            raise ValueError(f"order must lie from 1 to {limits.MAX_ORDER:,}, not {order}.")
-        return approximated(self.system, self.delay, int(order))
+        order = _checked_states(order, "states for each delay", 1, limits.MAX_ORDER)
+        return approximated(self.system, self.delay, order)
+
+    def uncertainty_weight(self, order: int = 2, *, relative: bool = False) -> control.StateSpace:
+        """A weight W whose gain lies above the error, as tightly as `order` allows.
+
+        The source is then G = Gr + W Δ, for the model Gr with its delay and some Δ of gain under
+        1. This holds at the frequencies that `response` covers. Beyond them, W stays above the
+        error at their edge. Tightest means the least area between the curves on a Bode plot.
+
+        Parameters
+        ----------
+        order : int
+            The number of states, from 0 to 20.
+        relative : bool
+            Bound the error relative to the model instead: G = (I + W Δ) Gr. With more inputs than
+            outputs, G = Gr (I + W Δ).
+
+        Returns
+        -------
+        control.StateSpace
+            SISO, with the model's `dt`. It is stable, and so is its inverse.
+
+        Warns
+        -----
+        FitWarning
+            If the relative error grows without bound, so that no weight can cover it.
+        """
+        order = _checked_states(order, "states", 0, uncertainty.MOST_STATES)
+        error, model = StoredError(self.response, self.delay), as_source(self.system)
+        weight = uncertainty.uncertainty_weight(error, model, self.delay, order, relative=relative)
+        return control.StateSpace(*weight, dt=self.system.dt, remove_useless_states=False)
 
     def bode_plot(self, **options: Any) -> control.ControlPlot:
         """Draw the source, the model and the error. Takes the options of `mor_fit.bode_plot`."""
         from mor_fit.plots import bode_plot
 
         return bode_plot(self.response.assign(delay=(("output", "input"), self.delay)), **options)
+
+    def step_plot(
+        self,
+        T: float | None = None,
+        *,
+        outputs: Any = None,
+        inputs: Any = None,
+        title: str | None = None,
+        ax: Any = None,
+    ) -> control.ControlPlot:
+        """Draw the step response, with its delay, beside the source's.
+
+        The source's comes from `response`, and outside that band it is taken to follow the model.
+        Where the frequency response does not determine it, the plot leaves it out and says why.
+
+        Parameters
+        ----------
+        T : float, optional
+            The final time in seconds. By default, long enough for the model to settle.
+        outputs, inputs : str, int or a list of them, optional
+            The signals to show. By default, all.
+        title : str, optional
+        ax : array of matplotlib.axes.Axes, optional
+            One for each channel shown. By default, a new figure.
+
+        Returns
+        -------
+        control.ControlPlot
+        """
+        from mor_fit.plots import chosen_channels, step_plot
+
+        if T is not None and not (isinstance(T, numbers.Real) and 0 < T < np.inf):
+            raise ValueError(f"T must be the final time, a positive number of seconds, not {T!r}.")
+        system, timebase = self.system, Timebase(self.system.dt or 0)
+        rows, columns = chosen_channels(system, outputs, inputs)
+        shown, table = np.ix_(rows, columns), self.modes
+        matrices = Realization(system.A, system.B[:, columns], system.C[rows], system.D[shown])
+        response, delay = self.response.isel(output=rows, input=columns), self.delay[shown]
+        duration = float(T or step.default_duration(table, delay, timebase))
+        return step_plot(
+            *step.step_responses(matrices, delay, response, table, timebase, duration),
+            outputs=[system.output_labels[k] for k in rows],
+            inputs=[system.input_labels[k] for k in columns],
+            dt=timebase.dt,
+            duration=duration,
+            title=title,
+            ax=ax,
+        )
 
     def hankel_plot(self, **options: Any) -> control.ControlPlot:
         """Draw `hankel_values`, with the model's order marked, on the axes `ax` if given."""
@@ -170,6 +247,14 @@ class Reduction(NotASystem):
         system = control.StateSpace(*matrices, **keywords, remove_useless_states=False)
         self.__dict__.update({"delay": 0} | state, system=system)
         self.__post_init__()
+
+
+def _checked_states(order: Any, meaning: str, least: int, most: int) -> int:
+    if isinstance(order, bool) or not isinstance(order, numbers.Integral):
+        raise TypeError(f"order must be a whole number of {meaning}, not {order!r}.")
+    if not least <= int(order) <= most:
+        raise ValueError(f"order must lie from {least} to {most:,}, not {order}.")
+    return int(order)
 
 
 class Reductions(Mapping[int, Reduction]):

@@ -3,5 +3,6 @@
 modes.py        each pole's frequency, damping and peak
 error.py        the error as a function of frequency, from a stored response
 step.py         the step response of the model, and of the source
-uncertainty.py  a weight whose gain lies above the error
+uncertainty.py  the size of the error, absolute or relative, and its weight
+envelope.py     a minimum-phase system whose gain lies just above a curve
 """

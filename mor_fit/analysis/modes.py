@@ -20,7 +20,12 @@ _PEAK_ACCURACY = 1e-6
 def modes(model: Source) -> xr.Dataset:
     """The table of `Reduction.modes`, for a dense model."""
     timebase, split = model.timebase, model.split
-    rows = [*_with_peaks(split.stable, timebase), *_with_peaks(split.kept, timebase)]
+    rows = _with_peaks(split.stable, timebase)
+    for pole, size in _with_peaks(split.kept, timebase):
+        # The split knows an integrator that a conversion has moved a little.
+        place = split.kept_poles[np.abs(split.kept_poles - pole).argmin()]
+        copies = 2 if pole.imag else 1
+        rows += [(place, np.inf)] * copies if place == timebase.discrete else [(pole, size)]
     rows += [(pole, 0.0) for pole in split.hidden]
     poles, sizes = np.array([row[0] for row in rows], complex), np.array([row[1] for row in rows])
     poles, sizes = poles[poles.imag >= 0], sizes[poles.imag >= 0]

@@ -24,7 +24,14 @@ from mor_fit.pipeline.arguments import check_order, check_orders
 from mor_fit.pipeline.problem import Problem
 from mor_fit.reduction import Reducer, posed, with_defaults
 from mor_fit.result import Reduction
-from mor_fit.sources.conversion import as_leader, as_source, check_shape, delay_of, system_of
+from mor_fit.sources.conversion import (
+    Source,
+    as_leader,
+    as_source,
+    check_shape,
+    delay_of,
+    system_of,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -149,20 +156,7 @@ def design_loop(
     source = as_source(source, executor=options["executor"])
     omega = None if source.kind == "samples" else options["omega"]
     band = options["band"] if source.kind == "callable" and omega is None else None
-    full, check_options = System(system_of(plant), source), CheckOptions(omega, band, unstable)
-    if has_exact_pade(plant):  # as in `check_loop`
-        full = System(exact := plant.pade(), as_source(exact, argument="plant"))
-    if accept == "stable" and full.source.kind != "dense":
-        raise ValueError(
-            'accept="stable" needs the eigenvalues of the loop, so plant must be a dense model. '
-            "Leave accept out for samples, a callable, a large sparse model or a delay."
-        )
-    if full.source.kind == "dense" and (modes := describe_hidden_modes(full)):
-        raise DesignError(
-            f"No controller can stabilise this plant at any order: {modes}. Add an actuator or a "
-            "sensor that reaches each such mode, or remove its states if it does not matter, as "
-            "with the angle of a free-running rotor."
-        )
+    full, check_options = _full_plant(plant, source, accept), CheckOptions(omega, band, unstable)
     attempts: list[Attempt] = []
     with Progress(options.pop("progress")) as bar:
         with muted() as about_plant:
@@ -178,6 +172,25 @@ def design_loop(
                     warn(message)
                 return LoopDesign(last.controller, last.reduction, last.check, tuple(attempts))
     raise DesignError(_failure(attempts, accept), attempts) from attempts[-1].error
+
+
+def _full_plant(plant: Any, source: Source, accept: str) -> System:
+    """The plant to check each design on, unless no design could be accepted."""
+    full = System(system_of(plant), source)
+    if has_exact_pade(plant):  # as in `check_loop`
+        full = System(exact := plant.pade(), as_source(exact, argument="plant"))
+    if accept == "stable" and full.source.kind != "dense":
+        raise ValueError(
+            'accept="stable" needs the eigenvalues of the loop, so plant must be a dense model. '
+            "Leave accept out for samples, a callable, a large sparse model or a delay."
+        )
+    if full.source.kind == "dense" and (modes := describe_hidden_modes(full)):
+        raise DesignError(
+            f"No controller can stabilise this plant at any order: {modes}. Add an actuator or a "
+            "sensor that reaches each such mode, or remove its states if it does not matter, as "
+            "with the angle of a free-running rotor."
+        )
+    return full
 
 
 def _failure(attempts: list[Attempt], accept: str) -> str:

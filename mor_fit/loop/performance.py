@@ -51,6 +51,7 @@ class Loops(NamedTuple):
     def performance(self) -> xr.Dataset:
         """The table, over the full and the reduced loop."""
         own = self._resolving(self.model)
+        full: tuple[Response, RealArray]
         if self.plant is not None:
             full = self.plant.evaluate, self._resolving(self.plant)
         else:
@@ -69,6 +70,8 @@ class Loops(NamedTuple):
         return xr.Dataset(variables, {"loop": ["full", "reduced"]})
 
     def _resolving(self, plant: Source) -> RealArray:
+        assert plant.poles is not None
+        assert self.controller.poles is not None
         poles = peaks.in_rad_per_s(np.append(plant.poles, self.controller.poles), plant.timebase)
         return peaks.whole_axis(np.append(poles, self.poles), plant.timebase)
 

@@ -96,10 +96,10 @@ def with_delay(
     inputs[inputs <= _SAME * delay.max()] = 0
     if np.allclose(outputs[:, None] + inputs, delay, rtol=_SAME, atol=0):
         before, after = lines(inputs, orders.max(axis=0)), lines(outputs, orders.max(axis=1))
-        return _series(_series(before, system), after)
+        return series(series(before, system), after)
     columns, system = [], block_diagonal(system)
     for j, unit in enumerate(np.eye(len(inputs))):
-        own = _series(_column(system, j), lines(delay[:, j], orders[:, j]))
+        own = series(_column(system, j), lines(delay[:, j], orders[:, j]))
         columns.append(own._replace(B=own.B * unit, D=own.D * unit))
     return reduce(Realization.plus, columns)
 
@@ -137,7 +137,7 @@ def _line(delay: float, timebase: Timebase, order: int) -> Realization:
     # Thiran's filter is stable, and most accurate, for a delay just under its order.
     order = min(order, math.ceil(periods))
     whole = math.ceil(periods) - order
-    return _series(_shift_register(whole), _thiran(periods - whole, order))
+    return series(_shift_register(whole), _thiran(periods - whole, order))
 
 
 def _pade(delay: float, order: int) -> Realization:
@@ -179,7 +179,7 @@ def _column(system: Realization, j: int) -> Realization:
     return Realization(A[np.ix_(keep, keep)], B[keep, j : j + 1], C[:, keep], D[:, j : j + 1])
 
 
-def _series(first: Realization, second: Realization) -> Realization:
+def series(first: Realization, second: Realization) -> Realization:
     A = scipy.linalg.block_diag(first.A, second.A)
     A[first.order :, : first.order] = second.B @ first.C
     B, C = np.vstack([first.B, second.B @ first.D]), np.hstack([second.D @ first.C, second.C])

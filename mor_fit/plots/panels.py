@@ -24,6 +24,7 @@ from mor_fit.plots.canvas import (
 # points go much deeper, and would flatten the rest.
 _ERROR_DEPTH = 1e-5
 _FEW_SAMPLES = 150  # fewer than this get larger dots, which would overlap if there were more
+REFERENCE_LINE = {"color": "0.72", "lw": 2.6}
 _DASHES = ["--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5))]
 
 Range = tuple[float, float] | None
@@ -57,8 +58,8 @@ class Traces:
         reference = _with_dimensions(response["reference"], _DIMENSIONS)
         reduced = _with_dimensions(response["reduced"], ("model", *_DIMENSIONS))
         names = {dim: [str(name) for name in reduced[dim].values] for dim in reduced.dims[:3]}
-        rows = _positions(outputs, names["output"], "outputs")
-        columns = _positions(inputs, names["input"], "inputs")
+        rows = positions(outputs, names["output"], "outputs")
+        columns = positions(inputs, names["input"], "inputs")
         omega = np.asarray(reference["omega"], float)
         points = curves.drawable(omega)
         chosen = np.ix_(np.array(rows), np.array(columns), points)
@@ -88,7 +89,8 @@ def _with_dimensions(array: xr.DataArray, dimensions: tuple[str, ...]) -> xr.Dat
     return array.expand_dims(missing).transpose(*dimensions)
 
 
-def _positions(chosen: Any, names: list[str], argument: str) -> list[int]:
+def positions(chosen: Any, names: list[str], argument: str) -> list[int]:
+    """The indices of the signals chosen by name or index; of all if none is."""
     if chosen is None:
         return list(range(len(names)))
     items = [chosen] if isinstance(chosen, str) or not np.iterable(chosen) else list(chosen)
@@ -172,7 +174,7 @@ def _styles(traces: Traces) -> Iterator[dict[str, Any]]:
         size = 5 if len(traces.omega) < _FEW_SAMPLES else 3.5
         yield {"label": reference, "color": "0.55", "linestyle": "", "marker": ".", "ms": size}
     else:
-        yield {"label": reference, "color": "0.72", "lw": 2.6}
+        yield {"label": reference, **REFERENCE_LINE}
     colours = plt.rcParams["axes.prop_cycle"].by_key().get("color", ["black"])
     for k, name in enumerate(models):
         dashes = "-" if k == 0 else _DASHES[(k - 1) % len(_DASHES)]

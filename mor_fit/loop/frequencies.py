@@ -182,7 +182,7 @@ def why_insufficient(
     wide = (omega[1:] > _WIDEST_GAP * omega[:-1]) & (omega[:-1] >= start) & np.isfinite(omega[1:])
     if (gaps := np.flatnonzero(wide | phase_jumps(comparison))).size:
         return _too_sparse(omega, gaps[0], "to follow the winding number")
-    if not resolved and (gaps := _gaps_with_resonances(comparison)).size:
+    if not resolved and (gaps := _gaps_with_resonances(comparison, model, loop)).size:
         return _too_sparse(omega, gaps[0], "to tell the height of a resonance")
     expected = 0 if resolved else _interpolated(comparison, model, loop)
     tight = _may_reach_margin(comparison, loop, expected)
@@ -242,12 +242,19 @@ def _roughness(comparison: Comparison) -> RealArray:
     return sizes
 
 
-def _gaps_with_resonances(comparison: Comparison) -> Array:
+def _gaps_with_resonances(comparison: Comparison, model: Source, loop: ReducedLoop) -> Array:
     """The gaps in which the Nyquist plot may swing round the critical point unseen."""
-    found = _resonances(comparison.omega, comparison.loop_change)
-    sizes = np.abs(comparison.loop_change)
-    room = np.minimum(1, np.minimum(sizes[found.gap], sizes[found.gap + 1]))
-    return found.gap[found.height > _LARGEST_CIRCLE * room]
+    omega, sizes = comparison.omega, np.abs(comparison.loop_change)
+    room = _LARGEST_CIRCLE * np.minimum(1, np.minimum(sizes[:-1], sizes[1:]))
+    found = _resonances(omega, comparison.loop_change)
+    gaps = found.gap[found.height > room[found.gap]]
+    # Near crossover the loop's own curvature can hide a resonance that P − Pr shows clearly. One
+    # that the model has too is left to the search above, since the loop has no gain on its peak.
+    found = _resonances(omega, comparison.error)
+    assert model.poles is not None
+    own = np.searchsorted(omega, peaks.in_rad_per_s(model.poles, model.timebase).imag) - 1
+    circles = found.height * largest_gain(loop.at(found.omega)[1])
+    return np.union1d(gaps, found.gap[(circles > room[found.gap]) & ~np.isin(found.gap, own)])
 
 
 class _Resonances(NamedTuple):

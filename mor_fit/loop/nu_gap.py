@@ -66,6 +66,7 @@ class ReducedLoop:
 
     def __init__(self, model: System, controller: System) -> None:
         self.stability = stability.loop_stability(model, controller)
+        self._parts = model.source, controller.source
         self._timebase, self._outputs = model.source.timebase, model.source.shape[0]
         self.improper, self._derivative_gains = controller.source.improper, controller.polynomial
         closed = stability.closed_loop(model.matrices, controller)
@@ -152,10 +153,22 @@ class ReducedLoop:
         for power, gain in enumerate(self._derivative_gains, 1):
             terms = points[finite, None, None] ** power * gain
             values[finite, :, :p] += values[finite, :, p:] @ terms
+        # A stable loop has no pole on the axis, but a very stiff one can seem to.
+        lost = finite[~np.isfinite(values[finite]).all(axis=(1, 2))]
+        if lost.size and self.stability.stable:
+            values[lost] = _closed(*(part.evaluate(omega[lost]) for part in self._parts))
         with np.errstate(invalid="ignore"):  # at a pole
             values *= similarity
         values[~self.is_bounded(omega), :, :p] = np.inf
         return values
+
+
+def _closed(plant: ComplexArray, controller: ComplexArray) -> ComplexArray:
+    """T from the responses of P and K, and NaN where either is not finite."""
+    identity = np.broadcast_to(np.eye(plant.shape[2]), (len(plant), *[plant.shape[2]] * 2))
+    with np.errstate(all="ignore"):
+        inputs = np.linalg.solve(identity + controller @ plant, np.block([controller, identity]))
+        return np.concatenate([plant @ inputs, inputs], axis=1)
 
 
 def margin_of(plant: ComplexArray, controller: ComplexArray) -> RealArray:

@@ -88,8 +88,8 @@ class Reduction(NotASystem):
 
         `pole` is in the s-plane, or the z-plane in discrete time. `frequency`, in rad/s, and
         `damping` are as in `control.damp`, but an integrator's damping is 0. `peak` is the peak
-        gain of the mode's own partial fraction: infinite if it is undamped, and shared by the
-        copies of a repeated pole. Print ``modes.to_dataframe()`` for a table.
+        gain of the mode's own partial fraction: infinite if it is undamped, and shared by poles
+        that are repeated or nearly so. Print ``modes.to_dataframe()`` for a table.
         """
         return modes(as_source(self.system))
 

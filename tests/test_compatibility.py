@@ -134,6 +134,8 @@ def test_a_pickled_check_and_design_keep_their_verdict(stored):
     check, design = stored["check"], stored["design"]
     assert check
     assert check.nu_gap < 1e-9 < check.margin
+    with pytest.raises(ValueError, match="Run check_loop again"):
+        _ = check.performance
     assert repr(check).startswith("Certified")
     assert check.plot().axes[0, 0].get_title().startswith("Certified")
     assert (design.controller, design.reduction.order, design.check) == (1, 2, check)

@@ -19,7 +19,7 @@ LAYERS = [
     {"reduction"},
     {"pipeline"},
     {"result", "comparison"},
-    {"files", "plots"},
+    {"files", "plots", "analysis"},
     {"sources"},
     {"optimize"},
     {"rational"},

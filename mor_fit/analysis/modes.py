@@ -6,7 +6,7 @@ import xarray as xr
 
 from mor_fit.common.arrays import ComplexArray, RealArray, largest_gain, ratio
 from mor_fit.lti import peaks
-from mor_fit.lti.feedback import poles_of
+from mor_fit.lti.feedback import clearance
 from mor_fit.lti.minimal import additive_parts
 from mor_fit.lti.schur import diagonal_poles, schur_form
 from mor_fit.lti.split import UNDAMPED
@@ -15,6 +15,9 @@ from mor_fit.lti.timebase import Timebase
 from mor_fit.sources.source import Source
 
 _PEAK_ACCURACY = 1e-6
+# Rounding, or a fit, scatters a repeated pole into several whose huge partial fractions cancel.
+# Poles within this fraction of their distance from the boundary therefore share one fraction.
+_REPEATED = 0.02
 
 
 def modes(model: Source) -> xr.Dataset:
@@ -24,8 +27,7 @@ def modes(model: Source) -> xr.Dataset:
     for pole, size in _with_peaks(split.kept, timebase):
         # The split knows an integrator that a conversion has moved a little.
         place = split.kept_poles[np.abs(split.kept_poles - pole).argmin()]
-        copies = 2 if pole.imag else 1
-        rows += [(place, np.inf)] * copies if place == timebase.discrete else [(pole, size)]
+        rows.append((place, np.inf) if place == timebase.discrete else (pole, size))
     rows += [(pole, 0.0) for pole in split.hidden]
     poles, sizes = np.array([row[0] for row in rows], complex), np.array([row[1] for row in rows])
     poles, sizes = poles[poles.imag >= 0], sizes[poles.imag >= 0]
@@ -52,29 +54,19 @@ def _frequency_and_damping(poles: ComplexArray, timebase: Timebase) -> tuple[Rea
 
 
 def _with_peaks(system: Realization, timebase: Timebase) -> list[tuple[complex, float]]:
-    """Each pole, with the peak gain of its partial fraction and that of its conjugate together.
-
-    A repeated pole has no fraction of its own, and rounding scatters it into poles with huge ones
-    that cancel. So poles within each other's rounding error are kept together, and put at their
-    mean, which rounding hardly moves.
-    """
+    """Each pole, with the peak gain of its partial fraction and its conjugate's together."""
     if not system.order:
         return []
     origin, identity = float(timebase.discrete), np.eye(system.order)
     schur = schur_form(system._replace(A=system.A - origin * identity, D=0 * system.D))
-    poles, bounds = diagonal_poles(schur.A) + origin, poles_of(system.A, discrete=bool(origin))
-    errors = bounds.error[np.abs(poles[:, None] - bounds.values).argmin(axis=1)]
+    poles = diagonal_poles(schur.A) + origin
     upper = poles.real + 1j * np.abs(poles.imag)
-    linked = np.abs(upper[:, None] - upper) <= errors[:, None] + errors
+    linked = np.abs(upper[:, None] - upper) <= _REPEATED * np.abs(clearance(poles, bool(origin)))
     labels = scipy.sparse.csgraph.connected_components(linked, directed=False)[1]
     rows = []
     for part, own in additive_parts(schur, np.arange(len(poles)), labels):
-        pole = upper[own].mean()
-        if pole.imag <= errors[own].max():
-            pole = origin if abs(pole.real - origin) <= errors[own].max() else pole.real
-        pole = complex(pole)
-        size = _peak(part._replace(A=part.A + origin * np.eye(part.order)), pole, timebase)
-        rows += [(pole, size)] * (len(own) // (2 if pole.imag else 1))
+        size = _peak(part._replace(A=part.A + origin * np.eye(part.order)), upper[own[0]], timebase)
+        rows += [(pole, size) for pole in poles[own]]
     return rows
 
 

@@ -99,8 +99,9 @@ def _resolved(
 
 
 def _warn_if_unbounded(omega: RealArray, sizes: RealArray, timebase: Timebase) -> None:
+    logs = np.log(np.maximum(sizes, np.finfo(float).tiny))
     for side, end, factor in (("below", 0, 2.0), ("above", -1, 0.5)):
-        inner = np.interp(np.log(factor * omega[end]), np.log(omega), sizes)
+        inner = np.exp(np.interp(np.log(factor * omega[end]), np.log(omega), logs))
         at_nyquist = end == -1 and np.isclose(omega[end], timebase.top)
         if sizes[end] > max(inner * 2**_GROWING, 1) and not at_nyquist:
             warn(

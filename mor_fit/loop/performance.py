@@ -145,6 +145,10 @@ def _resolved(loop_gain: Response, omega: RealArray) -> RealArray:
         finite = np.isfinite(gains).all(axis=(1, 2))
         omega, difference = omega[finite], np.linalg.det(np.eye(gains.shape[1]) + gains[finite])
         fast = np.abs(np.log(difference[1:] / difference[:-1])) > _LARGEST_STEP
+        # The gain margin is interpolated where the loop gain crosses the negative real axis.
+        first = gains[finite, 0, 0]
+        crossing = np.diff(first.imag > 0) & (first.real[1:] < 0)
+        fast |= crossing & (np.abs(np.log(first[1:] / first[:-1])) > _LARGEST_STEP / 10)
         new = peaks.halves(omega, fast)
         if not new.size or len(omega) + len(new) > _MOST_FREQUENCIES:
             break

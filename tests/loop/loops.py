@@ -81,3 +81,10 @@ def random_loop(seed):
 def as_callable(system):
     A, B, C, D = system.A, system.B, system.C, system.D
     return lambda s: C @ np.linalg.solve(s * np.eye(len(A)) - A, B) + D
+
+
+def in_units(system, outputs, inputs):
+    """The system with each of its outputs and inputs multiplied by a factor."""
+    outputs = outputs[:, None]
+    D = outputs * system.D / inputs
+    return control.ss(system.A, system.B / inputs, outputs * system.C, D, system.dt)

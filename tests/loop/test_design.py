@@ -8,7 +8,7 @@ import control
 import numpy as np
 import pytest
 
-from mor_fit import DesignError, FitWarning, check_loop, design_loop, read_model
+from mor_fit import DesignError, FitWarning, check_loop, design_loop, read_model, reduce
 from tests.loop.loops import as_callable, is_stable, lqg
 
 s = control.tf("s")
@@ -134,6 +134,7 @@ def test_results_and_errors_print_on_a_windows_console():
         (lqg, {"orders": None}, TypeError, "orders must be"),
         (lqg, {"orders": [2], "order": 2}, TypeError, "no option 'order'"),
         (lqg, {"orders": [2], "method": "best"}, ValueError, "method"),
+        (lqg, {"orders": [2], "accept": True}, ValueError, "accept must be"),
         (lqg, {"orders": [2], "unstable_poles": "one"}, TypeError, "unstable_poles"),
     ],
 )
@@ -172,3 +173,23 @@ def test_hidden_unstable_modes_end_the_search_at_once(data_file):
         with pytest.raises(DesignError, match=modes) as caught:
             design_loop(plant, lqg, orders=range(2, 40))
         assert caught.value.attempts == ()
+
+
+def test_a_stable_loop_with_no_certificate_is_accepted_on_request():
+    # Collocated rate feedback damps every mode, however far the model is from the plant.
+    plant = control.ss(s / (s**2 + 0.02 * s + 1) + s / (s**2 + 0.06 * s + 9))
+    with pytest.raises(DesignError, match=r'At order 2 .* accept="stable"'):
+        design_loop(plant, lambda model: 1, orders=[2])
+    result = design_loop(plant, lambda model: 1, orders=[2, 4], accept="stable")
+    assert (result.reduction.order, result.check.stable, result.check.certified) == (2, True, False)
+    with pytest.raises(DesignError, match="No order gave a stable design"):
+        design_loop(plant, lambda model: -1, orders=[2], accept="stable")
+    with pytest.raises(ValueError, match="must be a dense model"):
+        design_loop(as_callable(plant), lqg, orders=[2], band=(0.1, 10), accept="stable")
+
+
+def test_whole_periods_of_delay_count_in_the_eigenvalues():
+    plant = reduce(control.tf(0.5, [1, -0.5, 0, 0, 0], 0.1), 1, delay=0.3)
+    assert design_loop(plant, lambda model: 0.5, orders=[1], accept="stable").check.stable
+    with pytest.raises(DesignError):  # stable up to a gain of 3 without the delay
+        design_loop(plant, lambda model: 2, orders=[1], accept="stable")

@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
     from mor_fit.comparison import compare
     from mor_fit.exceptions import DesignError, FitWarning
     from mor_fit.files import read_model, read_response
-    from mor_fit.loop import check_loop, design_loop
+    from mor_fit.loop import check_loop, design_loop, reduce_controller
     from mor_fit.plots import bode_plot
     from mor_fit.reduction import reduce, reduce_orders
     from mor_fit.result import Reduction, load
@@ -35,6 +35,7 @@ __all__ = [
     "read_model",
     "read_response",
     "reduce",
+    "reduce_controller",
     "reduce_orders",
 ]
 
@@ -53,6 +54,7 @@ _HOMES = {
     "read_model": "mor_fit.files",
     "read_response": "mor_fit.files",
     "reduce": "mor_fit.reduction",
+    "reduce_controller": "mor_fit.loop",
     "reduce_orders": "mor_fit.reduction",
 }
 

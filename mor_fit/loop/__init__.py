@@ -8,10 +8,12 @@ stability.py     closed-loop stability of dense models, by eigenvalues and by Ro
 nu_gap.py        the stability margin, the chordal distance and the winding number
 frequencies.py   where to compare the plants, and whether samples are dense enough
 verification.py  the last checks, against the models as the user gave them
+controller/      `reduce_controller`: a small controller that keeps the closed-loop norm
 """
 
 from mor_fit.loop.check import check_loop
+from mor_fit.loop.controller import reduce_controller
 from mor_fit.loop.design import LoopDesign, design_loop
 from mor_fit.loop.verdict import LoopCheck
 
-__all__ = ["LoopCheck", "LoopDesign", "check_loop", "design_loop"]
+__all__ = ["LoopCheck", "LoopDesign", "check_loop", "design_loop", "reduce_controller"]

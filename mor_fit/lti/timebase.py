@@ -67,3 +67,12 @@ class Timebase:
         root = np.sqrt(2)
         A = 2 * inverse - np.eye(len(A))
         return Realization(A, root * inverse @ B, root * C @ inverse, D + C @ inverse @ B)
+
+    def to_continuous(self, system: Realization) -> Realization:
+        """The inverse of `from_continuous`. The system must have no pole at z = −1."""
+        if not self.dt or system.order == 0:
+            return system
+        A, B, C, D = system
+        inverse, root = np.linalg.inv(np.eye(len(A)) + A), np.sqrt(2)
+        A = inverse @ (A - np.eye(len(A)))
+        return Realization(A, root * inverse @ B, root * C @ inverse, D - C @ inverse @ B)

@@ -9,7 +9,7 @@ from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.lti.split import UNDAMPED
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.jacobian import Jacobian, centred_fractions, response
-from mor_fit.optimize.losses import Loss
+from mor_fit.optimize.losses import Loss, line_search
 from mor_fit.optimize.modal import Modal
 from mor_fit.optimize.objective import Objective
 from mor_fit.optimize.residues import fit_rows, with_constant
@@ -20,7 +20,6 @@ _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-16
 # Each rejected step raises the damping by this factor. Seven of them span nine decades.
 _MORE_DAMPING, _MOST_REJECTIONS = 20, 7
-_LINE_STEPS = 12  # doublings or halvings of a step: enough for the sharpest exponent of the loss
 _POLE_ROOM = 1e3  # times beyond the samples: further out, they cannot tell where a pole is
 
 
@@ -138,17 +137,10 @@ def _free_parameters(current: Iterate, gradient: RealArray, fixed_d: bool) -> Ar
 def _line_search(
     loss: Loss, misfit: ComplexArray, change: ComplexArray, start: float
 ) -> tuple[float, float]:
-    """A length within a factor of two of the best along a convex line, and the loss there."""
-    length, value = 1.0, loss(misfit + change)
+    """The length of a step, and the loss there. A quadratic loss needs no search."""
     if loss.quadratic:
-        return length, value
-    factor = 2.0 if value < start else 0.5
-    for _ in range(_LINE_STEPS):
-        following = loss(misfit + factor * length * change)
-        if following >= value and value < start:
-            break
-        length, value = factor * length, following
-    return length, value
+        return 1.0, loss(misfit + change)
+    return line_search(lambda length: loss(misfit + length * change), start)
 
 
 def _trial(

@@ -1,19 +1,33 @@
 """Smooth measures of a misfit, with their Gauss–Newton models."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
-from mor_fit.optimize.jacobian import Jacobian
-from mor_fit.optimize.objective import Objective, squared_sizes
+from mor_fit.optimize.objective import Objective, Weighting, squared_sizes
 
 _ROW_ENTRIES = 2**19  # of the Jacobian held at once: 4 MB, which stays in the cache
 # A singular value whose term in the sum is this far under the largest cannot affect a step.
 _IDLE = 1e-5
 # All samples together add this much curvature, or a step could raise the idle ones without limit.
 _BALLAST = 1e-3
+# Doublings or halvings of a step: enough for the sharpest exponent of the loss.
+_LINE_STEPS = 12
+
+
+class Derivative(Protocol):
+    """The Jacobian J of a response in its `size` real parameters. See `jacobian.Jacobian`."""
+
+    size: int
+
+    def gradient(self, slopes: ComplexArray) -> RealArray: ...
+
+    def rows(self, samples: Array, probes: ComplexArray) -> RealArray: ...
+
+    def gram(self, weighting: Weighting) -> RealArray: ...
 
 
 class Loss(Protocol):
@@ -27,7 +41,7 @@ class Loss(Protocol):
 
     def __call__(self, misfit: ComplexArray) -> float: ...
 
-    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+    def expand(self, jacobian: Derivative, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
         """The gradient and Hessian of half the squared loss, for the linearised model."""
 
 
@@ -41,7 +55,7 @@ class RootSumOfSquares:
     def __call__(self, misfit: ComplexArray) -> float:
         return self.objective.error_of(misfit)
 
-    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+    def expand(self, jacobian: Derivative, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
         roots = self.objective.root_shares
         weighting = self.objective.derivative(misfit).times(roots)
         residual = roots[:, None, None] * self.objective.residual(misfit)
@@ -68,7 +82,7 @@ class SoftPeak:
         logs = _log_power_sums(weighted[self._near_peak(weighted, sizes)], self.exponent)
         return float(np.exp((logs.max() + np.log(np.exp(logs - logs.max()).sum())) / self.exponent))
 
-    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+    def expand(self, jacobian: Derivative, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
         """A reweighted least-squares term, plus the sharp curvature across the peaks."""
         q, weighting, loss = self.exponent, self.objective.derivative(misfit), self(misfit)
         weighted = self.objective.residual(misfit)
@@ -98,6 +112,18 @@ class SoftPeak:
         """The samples that count. The Frobenius norm bounds each singular value."""
         peak = np.linalg.svd(weighted[sizes.argmax()], compute_uv=False)[0]
         return np.flatnonzero(sizes >= (peak * _IDLE ** (1 / self.exponent)) ** 2)
+
+
+def line_search(along: Callable[[float], float], start: float) -> tuple[float, float]:
+    """A length within a factor of two of the best along a convex line, and the loss there."""
+    length, value = 1.0, along(1.0)
+    factor = 2.0 if value < start else 0.5
+    for _ in range(_LINE_STEPS):
+        following = along(factor * length)
+        if following >= value and value < start:
+            break
+        length, value = factor * length, following
+    return length, value
 
 
 def _log_power_sums(matrices: ComplexArray, q: int) -> RealArray:

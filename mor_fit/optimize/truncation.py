@@ -118,10 +118,17 @@ def balance_on_samples(system: Realization, objective: Objective) -> Balanced:
     )
     objective = objective[np.isfinite(objective.points)]
     left, right = objective.weighting.sides(objective.values)
-    widths = np.gradient(objective.frequencies) if len(objective) > 1 else np.ones(1)
+    return balance_between(system, objective.points, left, right)
+
+
+def balance_between(
+    system: Realization, points: ComplexArray, left: Array, right: Array
+) -> Balanced:
+    """Balance `system` for its effect on `left` × system × `right`, at these finite points."""
+    widths = np.gradient(points.imag) if len(points) > 1 else np.ones(1)
     roots = np.sqrt(widths)[:, None, None]
-    reach = _gramian_root(system, objective.points, roots * right)
-    sight = _gramian_root(system.transposed(), objective.points, roots * left.mT)
+    reach = _gramian_root(system, points, roots * right)
+    sight = _gramian_root(system.transposed(), points, roots * left.mT)
     return balance_by_roots(system, reach, sight, _NEGLIGIBLE)
 
 

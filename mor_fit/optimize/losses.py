@@ -83,7 +83,15 @@ class SoftPeak:
         return float(np.exp((logs.max() + np.log(np.exp(logs - logs.max()).sum())) / self.exponent))
 
     def expand(self, jacobian: Derivative, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
-        """A reweighted least-squares term, plus the sharp curvature across the peaks."""
+        return self.expand_with_slopes(jacobian, misfit)[1:]
+
+    def expand_with_slopes(
+        self, jacobian: Derivative, misfit: ComplexArray
+    ) -> tuple[ComplexArray, RealArray, RealArray]:
+        """The gradient in the misfit itself, and then what `expand` returns.
+
+        The Hessian is a reweighted least-squares term, plus the sharp curvature across the peaks.
+        """
         q, weighting, loss = self.exponent, self.objective.derivative(misfit), self(misfit)
         weighted = self.objective.residual(misfit)
         active = self._near_peak(weighted, squared_sizes(weighted))
@@ -106,7 +114,7 @@ class SoftPeak:
         for rows in _blocks(len(sharp), jacobian.size):
             block = jacobian.rows(sharp[rows], probes[rows]) - np.outer(centre[rows], direction)
             hessian += block.T @ block
-        return loss * direction, hessian
+        return loss * slopes, loss * direction, hessian
 
     def _near_peak(self, weighted: ComplexArray, sizes: RealArray) -> Array:
         """The samples that count. The Frobenius norm bounds each singular value."""

@@ -12,6 +12,7 @@ import numpy as np
 from mor_fit.common.arrays import ComplexArray, RealArray
 from mor_fit.common.progress import Progress
 from mor_fit.loop.systems import System, as_controller, has_exact_pade
+from mor_fit.lti.minimal import block_diagonal
 from mor_fit.lti.schur import decouple, diagonal_poles, schur_form
 from mor_fit.lti.split import UNDAMPED
 from mor_fit.lti.state_space import Realization
@@ -106,6 +107,8 @@ class Setup:
                 same = np.abs(diagonal_poles(schur.A)[:, None] - split.kept_poles).argmin(axis=1)
                 others, undamped = decouple(schur, ~on_axis[same])
         kept, free = map(timebase.to_continuous, (undamped, split.stable.plus(others)))
+        # A controller near the H∞ optimum has a huge pole, whose rounding would swamp the others.
+        free = block_diagonal(free) if free.order else free
         return Controller(kept._replace(D=0 * kept.D), free._replace(D=free.D + kept.D))
 
 

@@ -87,7 +87,7 @@ def assumptions(plant: SampledPlant, count: int | None, frequencies: int) -> Ite
 def doubts_about_stability(plant: SampledPlant, loop: Loop) -> Iterator[str]:
     """Why the frequencies at which the plant is known cannot show this loop stable."""
     setup = plant.setup
-    if 1 <= plant.unseen_gain < np.inf:
+    if plant.unseen_gain >= 1:
         yield (
             f"The full loop's gain may still be over 1 above {plant.last_phase:.4g} rad/s, where "
             "the plant's phase is unknown, so stability cannot be told. Extend the band beyond "

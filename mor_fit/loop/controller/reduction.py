@@ -146,7 +146,7 @@ def _full_loop(plant: SampledPlant) -> Verified:
 
 def _best_by_order(plant: SampledPlant, full: Verified) -> Iterator[tuple[int, Verified]]:
     """Each order that has a stabilising controller, from the lowest up, with the best one."""
-    setup, search = plant.setup, Search(plant.setup, plant.grid)
+    setup, search = plant.setup, Search(plant)
     best = None
     for states in range(setup.full.kept.order, setup.full.order + 1):
         attempts = (_verified(plant, loop) for loop in search.candidates(states))

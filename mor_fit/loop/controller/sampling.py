@@ -4,6 +4,7 @@ from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
+import scipy.interpolate
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.exceptions import muted
@@ -15,9 +16,6 @@ from mor_fit.optimize.feedback.samples import Grid, LoopResponse, PlantSamples, 
 from mor_fit.sources.delayed import DelayedSource, delay_band
 from mor_fit.sources.response import samples_at, survey
 
-# Above the frequencies at which the plant's phase is known, the loop gain must stay under this, or
-# under the full controller's. That is a gain margin of 6 dB at any phase.
-_UNSEEN_GAIN = 0.5
 _SMALL_GAIN = 0.1  # under this loop gain, the plant need not be followed in proportion to its size
 _PLANT_STEP = 0.3  # the largest relative change of the plant across a gap: 17° of a delay's phase
 _MOST_SAMPLES = 5000  # a noisy callable would be refined for ever
@@ -29,14 +27,17 @@ _CANCELLATION = 1e10
 class SampledPlant:
     """The generalised plant at any frequency of the imaginary axis.
 
-    Fixed samples are interpolated. Beyond the band of samples or of a callable, the plant keeps its
-    value at the edge. That is a fiction, so the closed loop there is scaled down to where the full
-    controller meets its own norm. It only stops the search from ruining what it cannot see.
+    Fixed samples are interpolated. Below the band of samples or of a callable the plant keeps its
+    value at the edge, and above it the plant falls as 1 / ω. That is a fiction, so the closed loop
+    there is scaled down until the full controller meets its own norm. It only stops the search from
+    ruining what it cannot see.
     """
 
     def __init__(self, setup: Setup) -> None:
         self.setup, self.source = setup, setup.plant.source
         self.known = (0, setup.timebase.top) if self._is_model else setup.band
+        self._interpolated = setup.omega is not None and not self._is_model
+        self._measured = setup.timebase.warp(setup.omega) if self._interpolated else []
         self._norm = np.inf  # of the full loop, until `grid` has found it
 
     @cached_property
@@ -50,7 +51,8 @@ class SampledPlant:
             gains = largest_gain(loop.closed)
             trusted = largest_gain(loop.plant.P11) < _CANCELLATION * np.median(gains)
         self._norm = gains[trusted & self.counts(loop.plant.nu)].max(initial=0) or np.inf
-        return Grid.of(self.at, self.setup.full, nu)
+        grid = Grid.of(self.at, self.setup.full, nu)
+        return grid if self.source.dense is not None else grid.resolving_reference()
 
     def counts(self, nu: RealArray) -> Array:
         """Which frequencies are in the band."""
@@ -61,9 +63,8 @@ class SampledPlant:
         """The samples at those of these frequencies that are no poles."""
         omega = self.setup.timebase.unwarp(nu)
         with np.errstate(all="ignore"):
-            samples = PlantSamples(
-                nu, *self.setup.blocks(omega, self.values(omega)), np.full(len(nu), np.inf)
-            )
+            values = self._values(omega) * self._falling(nu)[:, None, None]
+            samples = PlantSamples.exact(nu, *self.setup.blocks(omega, values))
             finite = np.all([np.isfinite(P).all(axis=(1, 2)) for P in samples[1:5]], axis=0)
         samples = PlantSamples(*(field[finite] for field in samples))
         if not finite.any():
@@ -73,16 +74,25 @@ class SampledPlant:
             gains = largest_gain(LoopResponse(samples, self.setup.full).closed)
             with np.errstate(all="ignore"):
                 shares[outside] *= np.fmin(1, self._norm / gains[outside])
+        # The loop gain may rise halfway from the full controller's to 1, even if the plant does not
+        # fall. With a full controller that has rolled off, that is a gain margin of 6 dB.
+        limits = (1 + self.unseen_gain) / 2 * self._falling(samples.nu)
+        limited = (omega[finite] > self.last_phase) & (self.unseen_gain < 1)
         return samples._replace(
             P11=samples.P11 * shares[:, None, None],
             P12=samples.P12 * shares[:, None, None],
-            gain_limit=np.where(omega[finite] > self.last_phase, self.unseen_gain, np.inf),
+            gain_limit=np.where(limited, limits, np.inf),
+            measured=np.isin(samples.nu, self._measured),
         )
 
-    def values(self, omega: RealArray) -> ComplexArray:
-        """The plant as it was given, or what stands in for it."""
+    def _falling(self, nu: RealArray) -> RealArray:
+        """1 up to the highest frequency at which the plant is known, and then falling as 1 / ω."""
+        return np.minimum(1, self.setup.timebase.warp(np.array(self.known[1], float)) / nu)
+
+    def _values(self, omega: RealArray) -> ComplexArray:
+        """The plant, with its value at the nearest edge wherever it is unknown."""
         source = self.source
-        if self.setup.omega is not None and not self._is_model:
+        if self._interpolated:
             return self._interpolant(omega)
         if isinstance(source, DelayedSource):
             turned = lags(np.minimum(omega, self.last_phase), source.delay)
@@ -104,13 +114,12 @@ class SampledPlant:
 
     @cached_property
     def unseen_gain(self) -> float:
-        """The largest loop gain that is allowed above `last_phase`."""
+        """The full loop's largest gain above `last_phase`, if the plant's gain does not rise."""
         edge = float(self.setup.timebase.warp(np.array(self.last_phase)))
         if np.isinf(edge):
-            return np.inf
-        nu = grids.band_grid(self._known_poles(), (edge, np.inf), step=0.1)[:-1]
-        own = self._full_loop_gain(nu, self.values(self.setup.timebase.unwarp(nu))).max()
-        return max(_UNSEEN_GAIN, 1.01 * float(own))  # the grid may have missed 1% of a peak
+            return 0.0
+        nu = grids.band_grid(self._known_poles(), (edge, np.inf))[:-1]
+        return float(self._full_loop_gain(nu, self._values(self.setup.timebase.unwarp(nu))).max())
 
     @property
     def _is_model(self) -> bool:
@@ -125,17 +134,11 @@ class SampledPlant:
 
     @cached_property
     def _interpolant(self) -> Callable[[RealArray], ComplexArray]:
-        """Linear in the logarithm of frequency between the samples, and constant beyond them."""
+        """The samples interpolated in the logarithm of frequency, and held beyond their ends."""
         given = samples_at(self.source, self.setup.omega)
         given = given.take(given.omega > 0)
-
-        def values(omega: RealArray) -> ComplexArray:
-            places = np.interp(np.log(omega), np.log(given.omega), np.arange(len(given.omega)))
-            below = np.minimum(places.astype(int), len(given.omega) - 2)
-            share = (places - below)[:, None, None]
-            return (1 - share) * given.values[below] + share * given.values[below + 1]
-
-        return values
+        spline = scipy.interpolate.CubicSpline(np.log(given.omega), given.values)
+        return lambda omega: spline(np.log(np.clip(omega, *given.omega[[0, -1]])))
 
     def _known_poles(self) -> ComplexArray:
         """Those that the closed loop has, or else those of its parts, on the imaginary axis."""

@@ -1,103 +1,112 @@
-"""The best controller found for each order, from the lowest up.
+"""The race between starts that gives the best controller of each order.
+
+The norm has many local minima. So each order starts from three directions: from the full
+controller, from a good one with a state more, and from the best ones with a state or two fewer.
 
 What is done for one order does not depend on the order that the caller asked for. So two calls
-agree wherever they overlap, and a higher order never does worse than a lower one.
+agree wherever they overlap, and a higher order can be held to do no worse than a lower one.
 """
 
 from collections.abc import Iterable, Iterator
-from functools import cached_property
-import os
-import numpy as np
+from dataclasses import replace
+from typing import NamedTuple
 
 from mor_fit.loop.controller import starts
-from mor_fit.loop.controller.arguments import Setup
+from mor_fit.loop.controller.sampling import SampledPlant
+from mor_fit.loop.controller.stabilising import Stabiliser
 from mor_fit.optimize.feedback.controller import Controller
-from mor_fit.optimize.feedback.samples import Grid, Loop
+from mor_fit.optimize.feedback.samples import Loop
 from mor_fit.optimize.feedback.tuning import Tuned, soft_peak, tune
 
-E = lambda n, d: eval(os.environ.get(n, repr(d)))
-# The rounds of a race: the soft peak's exponent, the most steps, and how many starts take part. A
-# low exponent sees the whole response and finds a good valley; a high one sees only the peaks.
-_HEATS = E("HEATS", ((32, 3, 8), (32, 8, 3), (32, 25, 2)))
-_FINALS = E("FINALS", ((256, 25), (2048, 25)))
-_LEAST_GAIN = E("LG", 3e-4)  # of a step. Convergence is linear, so ten times this may be left over.
-_PEAK_ACCURACY = 2e-3  # the drop to a peak's neighbours; the top itself is missed by an eighth
-_SAME_LOSS = 1e-4  # two starts this close are taken for the same controller
-_GAINS = (0.3, 0.03, 3e-3, -0.03, 3)  # tried on reductions that do not stabilise as they are
-_AHEAD = E("AHEAD", 1)
+
+class _Round(NamedTuple):
+    """The soft peak's exponent, the most steps, and how many of the best starts go on after it."""
+
+    exponent: int
+    steps: int
+    survivors: int
+
+
+# A low exponent sees the whole response and finds a good valley. A high one sees only the peaks.
+# The heats are among starts from one direction, and the finals among their winners.
+_HEATS = (_Round(32, 3, 3), _Round(32, 8, 2))
+_FINALS = (_Round(32, 4, 3), _Round(32, 15, 2), _Round(256, 25, 2))
+_POLISH = _Round(2048, 25, 1)
+_LEAST_GAIN = 3e-4  # of a step. Several times this may be left over, and the norm is wanted to 0.1%
+_PEAK_ACCURACY = 2e-3  # the drop to a peak's neighbours. The top is missed by an eighth of it.
+_SAME_LOSS = 1e-4  # two starts this close in their loss are taken for the same controller
+# Factors on reductions that do not stabilise as they are. A stable plant needs only a gain that is
+# low enough, and of the right sign if it is integral. An unstable one may need a higher gain.
+_GAINS = (0.3, 0.03, 3e-3, -0.03, 3)
 
 
 class Search:
-    def __init__(self, setup: Setup, grid: Grid) -> None:
-        self._setup, self._grid = setup, grid
-        self.full = Loop(grid, setup.full)
-        self._reductions = starts.Reductions(self.full)
+    """Ask for the `candidates` of each order in turn, and `accept` the one that is taken."""
+
+    def __init__(self, plant: SampledPlant) -> None:
+        self._full = Loop(plant.grid, plant.setup.full)
+        self._reductions = starts.Reductions(self._full)
+        self._stabiliser = Stabiliser(plant, self._full)
         self._from_full: dict[int, list[Tuned]] = {}
-        self._best: dict[int, Loop] = {}
+        self._from_next: dict[int, list[Tuned]] = {}
+        self._accepted: dict[int, Loop] = {}
 
     def candidates(self, order: int) -> Iterator[Loop]:
-        """Stable loops with that many states, the best first. Ask for the orders in turn."""
-        entrants = list(self._reduced_from_full(order))
-        for larger in range(order + 1, min(order + _AHEAD, self.full.controller.order) + 1):
-            for tuned in self._reduced_from_full(larger)[:1]:
-                smaller = starts.Reductions(tuned.loop).of_order(order)
-                entrants += self._race(self._stable(smaller), _HEATS[1:2])[:1]
-        grown: list[Loop] = []
-        for fewer, grow in (1, starts.with_real_pole), (2, starts.with_pair):
-            if (parent := self._best.get(order - fewer)) is not None:
-                grown += [Loop(parent.grid, controller) for controller in grow(parent)]
-        entrants += self._race(grown, _HEATS[:2], distinct=False)[:2]
-        ranked = self._race([tuned.loop for tuned in entrants], _HEATS[2:])
-        if E("V", 0):
-            print(order, [round(t.value, 4) for t in entrants], [round(t.value, 4) for t in ranked])
-        for tuned in ranked:
-            yield self._finished(tuned)
-            yield tuned.loop
+        """Stable loops with that many states, the best first."""
+        entrants = self._reduced_from_full(order) + self._reduced_from_next(order)
+        for tuned in _race(entrants + self._grown(order), _FINALS):
+            yield _race([replace(tuned, loop=tuned.loop.sharpened(_PEAK_ACCURACY))], [_POLISH])[
+                0
+            ].loop
+        yield from (tuned.loop for tuned in entrants)  # less tuned, so further from instability
 
     def accept(self, loop: Loop) -> None:
-        self._best[loop.controller.order] = loop
+        self._accepted[loop.controller.order] = loop
 
     def _reduced_from_full(self, order: int) -> list[Tuned]:
         if order not in self._from_full:
             reduced = list(self._reductions.of_order(order))
-            if order == self.full.controller.order:
-                reduced = [self.full.controller]
-            loops = self._stable(reduced)
-            if not loops and not self._best:
-                loops = self._stable(K.times(gain) for K in reduced for gain in _GAINS)
-            if not loops and not self._best:
-                loops = self._stable(self._stabilised(reduced))
-            self._from_full[order] = self._race(loops, _HEATS[:2])[:2]
+            if order == self._full.controller.order:
+                reduced = [self._full.controller]
+            stable = self._stable(reduced)
+            # Once a lower order is stable, growing from it gives stable starts with less work.
+            if not (stable or self._accepted):
+                stable = self._stable(K.times(gain) for K in reduced for gain in _GAINS)
+                stable = stable or self._stable(filter(None, map(self._stabiliser, reduced)))
+            self._from_full[order] = _race(stable, _HEATS)
         return self._from_full[order]
 
-    def _stabilised(self, controllers: list[Controller]) -> Iterator[Controller]:
-        if self._setup.plant.source.dense is None:
-            return
-        plant = self._setup.timebase.to_continuous(self._setup.feedback_plant.matrices).scaled()
-        for controller in controllers:
-            if (found := starts.stabilised(controller, plant, self.full)) is not None:
-                yield found
+    def _reduced_from_next(self, order: int) -> list[Tuned]:
+        if order not in self._from_next and order < self._full.controller.order:
+            larger = self._reduced_from_full(order + 1)
+            if not (larger or self._accepted):
+                larger = self._reduced_from_next(order + 1)
+            smaller = [K for one in larger[:1] for K in starts.Reductions(one.loop).of_order(order)]
+            self._from_next[order] = _race(self._stable(smaller), _HEATS)[:1]
+        return self._from_next.get(order, [])
 
-    def _stable(self, controllers: Iterable[Controller]) -> list[Loop]:
-        loops = (Loop(self._grid, controller).if_stable() for controller in controllers)
-        return [loop for loop in loops if loop is not None]
+    def _grown(self, order: int) -> list[Tuned]:
+        grown = []
+        for fewer, grow in (1, starts.with_real_pole), (2, starts.with_pair):
+            if (parent := self._accepted.get(order - fewer)) is not None:
+                grown += [Tuned(Loop(parent.grid, K), 0.0) for K in grow(parent)]
+        return _race(grown, _HEATS)
 
-    def _race(self, loops: list[Loop], heats, distinct=True) -> list[Tuned]:
-        running = [Tuned(loop, soft_peak(loop, heats[0][0])) for loop in loops]
-        for exponent, steps, places in heats:
-            running = _ranked(running) if distinct else running
-            running = [tune(tuned, exponent, steps, _LEAST_GAIN) for tuned in running[:places]]
-            distinct = True
-        return _ranked(running)
-
-    def _finished(self, tuned: Tuned) -> Loop:
-        for exponent, steps in _FINALS:
-            tuned = Tuned(tuned.loop.sharpened(_PEAK_ACCURACY), tuned.value, tuned.damping)
-            tuned = tune(tuned, exponent, steps, _LEAST_GAIN)
-        return tuned.loop
+    def _stable(self, controllers: Iterable[Controller]) -> list[Tuned]:
+        loops = filter(None, (Loop(self._full.grid, K).if_stable() for K in controllers))
+        return _distinct([Tuned(loop, soft_peak(loop, _HEATS[0].exponent)) for loop in loops])
 
 
-def _ranked(running: list[Tuned]) -> list[Tuned]:
+def _race(running: list[Tuned], rounds: Iterable[_Round]) -> list[Tuned]:
+    """The starts that survive these rounds, the best first."""
+    for exponent, steps, survivors in rounds:
+        running = _distinct([tune(one, exponent, steps, _LEAST_GAIN) for one in running])[
+            :survivors
+        ]
+    return running
+
+
+def _distinct(running: list[Tuned]) -> list[Tuned]:
     kept: list[Tuned] = []
     for tuned in sorted(running, key=lambda tuned: tuned.value):
         if not kept or tuned.value > (1 + _SAME_LOSS) * kept[-1].value:

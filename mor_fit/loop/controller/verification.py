@@ -13,7 +13,7 @@ from mor_fit.common.arrays import ComplexArray, RealArray, largest_gain
 from mor_fit.loop.controller.arguments import Setup
 from mor_fit.loop.controller.sampling import SampledPlant
 from mor_fit.loop.systems import System
-from mor_fit.lti import grids, peaks
+from mor_fit.lti import peaks
 from mor_fit.lti.delay import turning_grid
 from mor_fit.lti.feedback import Poles, close_loop, poles_of
 from mor_fit.lti.split import UNDAMPED
@@ -27,7 +27,7 @@ from mor_fit.sources.descriptor import Descriptor
 _ACCURACY, _COSTLY_ACCURACY = 1e-6, 1e-4
 _CROSS_CHECKS = 8  # frequencies besides the peak. A fault of conversion shows over decades.
 _DOUBTFUL = 0.01  # a change in the norm that would show in the digits printed
-_BETWEEN_SAMPLES = 0.1  # of the norm: a higher peak between samples is more than noise explains
+_BETWEEN_SAMPLES = 0.05  # of the norm: a higher peak between samples is more than noise explains
 _TURNS_BEYOND = 10  # times the search's last phase, up to which a delay is followed
 
 
@@ -134,11 +134,12 @@ def _doubts_between_samples(plant: SampledPlant, verified: Verified) -> Iterator
     if plant.setup.omega is None:
         return
     loop = verified.loop.sharpened(_DOUBTFUL)
+    omega = plant.setup.timebase.unwarp(loop.plant.nu)
     gains = np.where(plant.counts(loop.plant.nu), loop.gains, 0)
     if gains.max() > (1 + _BETWEEN_SAMPLES) * verified.gamma:
-        where = plant.setup.timebase.unwarp(loop.plant.nu[gains.argmax()])
+        where = omega[gains.argmax()]
         yield (
-            f"The closed loop's gain is {verified.gamma:.4g} at the samples, but seems to reach "
+            f"The closed loop's gain is {verified.gamma:.4g} at the samples, but may reach "
             f"{gains.max():.4g} between them. Add samples near {where:.4g} rad/s."
         )
 

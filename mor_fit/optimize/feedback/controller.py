@@ -75,6 +75,9 @@ class Controller:
         kept = self.kept._replace(B=B[:k], C=C[:, :k])
         return Controller(kept, in_modal_form(Realization(A[k:, k:], B[k:], C[:, k:], D)))
 
+    def transposed(self) -> "Controller":
+        return Controller(self.kept.transposed(), self.free.transposed())
+
     def times(self, gain: float) -> "Controller":
         kept, free = (s._replace(B=gain * s.B, D=gain * s.D) for s in (self.kept, self.free))
         return Controller(kept, free)

@@ -7,7 +7,7 @@ too. That needs only samples, and holds with dead time.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -26,6 +26,9 @@ _MOST_NEW_SAMPLES = 4000  # in one refinement, which noise would otherwise prolo
 # A stable loop's ratio ends with the phase that it starts with. An unstable pole takes π from that,
 # and a pole beyond the samples π / 2.
 _PHASE_SLACK = 0.5
+# The phase may rise by this much between two measured samples. More means a new closed-loop pole that
+# is narrower than their gap. The data cannot vouch for it, and the search would hide peaks there.
+_SHARPEST_TURN = np.pi / 3
 _INSIDE = 30  # times within the ends of the samples, a real pole has turned the phase to within 2°
 # The loop gain beside a kept pole may fall to this share of the reference's at no cost. Integral
 # action that the norm does not ask for would otherwise be tuned away.
@@ -36,7 +39,7 @@ class PlantSamples(NamedTuple):
     """[z; y] = [[P₁₁, P₁₂], [P₂₁, P₂₂]] [w; u] at each frequency.
 
     Where the plant is unknown but for a bound on its gain, `gain_limit` is the largest loop gain
-    allowed. Elsewhere it is infinite.
+    allowed. Elsewhere it is infinite. If the plant is interpolated, `measured` marks its own samples.
     """
 
     nu: RealArray
@@ -45,6 +48,12 @@ class PlantSamples(NamedTuple):
     P21: ComplexArray
     P22: ComplexArray
     gain_limit: RealArray
+    measured: Array
+
+    @classmethod
+    def exact(cls, nu: RealArray, *blocks: ComplexArray) -> "PlantSamples":
+        """Samples of a plant that is known at every frequency."""
+        return cls._make([nu, *blocks, np.full(len(nu), np.inf), np.zeros(len(nu), bool)])
 
 
 class LoopResponse:
@@ -96,7 +105,7 @@ class Grid:
     def of(
         cls, evaluate: Callable[[RealArray], PlantSamples], reference: Controller, nu: RealArray
     ) -> "Grid":
-        """`nu` must resolve the reference loop, and reach far beyond its poles."""
+        """`nu` must reach far beyond the reference loop's poles."""
         plant = evaluate(nu)
         loop, nu = LoopResponse(plant, reference), plant.nu
         kept = np.abs(np.linalg.eigvals(reference.kept.A).imag)
@@ -107,6 +116,16 @@ class Grid:
     @property
     def span(self) -> tuple[float, float]:
         return self.plant.nu[0], self.plant.nu[-1]
+
+    def resolving_reference(self) -> "Grid":
+        """The grid with samples added at the reference loop's poles, where those are not known."""
+        grid, most = self, len(self.plant.nu) + _MOST_NEW_SAMPLES
+        for _ in range(_MOST_HALVINGS):
+            finer = grid.halved(np.abs(log_steps(grid.log_reference)) > _RESOLVED)
+            if finer is None or len(finer.plant.nu) > most:
+                break
+            grid = finer
+        return grid
 
     def halved(self, gaps: Array) -> "Grid | None":
         """The grid with a sample in each of these gaps, or None if none can be added."""
@@ -144,6 +163,12 @@ class Loop(LoopResponse):
         """How far the loop gain beside each kept pole is under its floor, as a logarithm."""
         return (self.grid.floors - self.log_determinant.real)[np.isfinite(self.grid.floors)]
 
+    def transposed(self) -> "Loop":
+        """The loop whose response is this one's transpose. Only its steps are of use."""
+        _, P11, P12, P21, P22, *_ = self.plant
+        plant = self.plant._replace(P11=P11.mT, P12=P21.mT, P21=P12.mT, P22=P22.mT)
+        return Loop(replace(self.grid, plant=plant), self.controller.transposed())
+
     def if_stable(self) -> "Loop | None":
         """This loop on a grid that resolves its poles, or None if it cannot be shown stable."""
         loop, most = self, len(self.plant.nu) + _MOST_NEW_SAMPLES
@@ -156,7 +181,8 @@ class Loop(LoopResponse):
             if abs(steps.imag.sum()) > _PHASE_SLACK and np.abs(steps).max() < np.pi / 2:
                 return None
             if not (wide := np.abs(steps) > _RESOLVED).any():
-                return loop
+                turns = np.diff(np.append(0, np.cumsum(steps.imag))[grid.plant.measured])
+                return None if np.any(turns > _SHARPEST_TURN) else loop
             if len(grid.plant.nu) > most or (finer := grid.halved(wide)) is None:
                 return None
             loop = Loop(finer, self.controller)

@@ -16,6 +16,7 @@ import numpy as np
 import scipy.linalg
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.optimize.feedback.controller import Controller
 from mor_fit.optimize.feedback.samples import Loop, product
 from mor_fit.optimize.losses import SoftPeak, line_search
 from mor_fit.optimize.objective import Objective, Weighting, squared_sizes
@@ -25,10 +26,7 @@ _MORE_DAMPING, _MOST_REJECTIONS = 6, 9  # the factor for each rejected step: sev
 _LARGEST_CHANGE = 0.8  # of E in one step, which leaves room for its peaks between the samples
 # Added to the unit diagonal of the damping, for directions that change nothing at all.
 _RIDGE = 1e-11
-import os
-
-SECOND = float(os.environ.get("SECOND", 1))
-STEPS = [0]
+_BLOCK_ENTRIES = 2**16  # of a Gram matrix's terms held at once: 1 MB, which stays in the cache
 
 
 @dataclass(frozen=True)
@@ -43,8 +41,11 @@ class Tuned:
 def tune(start: Tuned, exponent: int, steps: int, least_gain: float) -> Tuned:
     """Take up to `steps` steps, until two in a row gain less than the share `least_gain`."""
     current, idle = Tuned(start.loop, soft_peak(start.loop, exponent), start.damping), 0
-    for _ in range(steps):
-        following = _step(current, exponent) if current.value > 0 else None
+    for count in range(steps):
+        # A step puts the denominator of K on the left. With several channels some changes are then
+        # far from linear, so every other step is taken on the transposed loop.
+        dual = count % 2 == 1 and current.loop.K[0].size > 1
+        following = _step(current, exponent, dual) if current.value > 0 else None
         if following is None:
             return Tuned(current.loop, current.value)
         current, gain = following
@@ -56,10 +57,10 @@ def tune(start: Tuned, exponent: int, steps: int, least_gain: float) -> Tuned:
 
 def soft_peak(loop: Loop, exponent: int) -> float:
     """The smooth stand-in for the peak gain, raised if a kept pole has lost too much gain."""
-    return _loss(loop, exponent)(loop.closed) * penalty(loop.shortfalls)
+    return _loss(loop, exponent)(loop.closed) * _penalty(loop.shortfalls)
 
 
-def penalty(shortfalls: RealArray) -> float:
+def _penalty(shortfalls: RealArray) -> float:
     return float(np.sqrt(1 + np.sum(np.maximum(shortfalls, 0) ** 2)))
 
 
@@ -90,47 +91,59 @@ class _Sandwich:
 
     def gram(self, weighting: Weighting) -> RealArray:
         """The sum over the samples of (LᴴL) ⊗ (R Rᴴ)ᵀ. A weight must be one for all entries."""
-        left, right = self.left * weighting.entries, self.right
-        (rows, columns), outer = self.shape, right.conj() @ right.mT
-        total = np.empty((rows, columns, rows, columns))
-        flat = left.reshape(-1, rows).conj().T
-        for a, b in zip(*np.triu_indices(columns), strict=True):
-            block = (flat @ (left * outer[:, a, b, None, None]).reshape(-1, rows)).real
-            total[:, a, :, b], total[:, b, :, a] = block, block.T
-        return total.reshape(self.size, self.size)
+        (rows, columns), left = self.shape, self.left * weighting.entries
+        total = np.zeros((rows**2, columns**2))
+        for block in np.array_split(
+            np.arange(len(left)), 1 + len(left) * rows**2 // _BLOCK_ENTRIES
+        ):
+            L, R = left[block], self.right[block]
+            inner, outer = product(L.conj().mT, L), product(R.conj(), R.mT)
+            total += (inner.reshape(-1, rows**2).T @ outer.reshape(-1, columns**2)).real
+        return total.reshape(rows, rows, columns, columns).swapaxes(1, 2).reshape(self.size, -1)
+
+    def curvature(self, slopes: ComplexArray, middle: ComplexArray) -> RealArray:
+        """The Hessian of Re⟨slopes, L X `middle` X R⟩, summed over the samples."""
+        rows = np.flatnonzero(slopes.any(axis=(1, 2)))
+        ends = self.right[rows] @ slopes[rows].conj().mT @ self.left[rows]
+        half = np.tensordot(middle[rows], ends, (0, 0)).real.transpose(3, 0, 1, 2)
+        half = half.reshape(self.size, self.size)
+        return half + half.T
 
 
 class _Model:
-    """The loss near one loop: its expansion in the step, and the measure of a step's size."""
+    """The loss near one loop, to second order in the step, and the measure of a step's size."""
 
     def __init__(self, loop: Loop, exponent: int) -> None:
-        plant, count = loop.plant, len(loop.plant.nu)
+        plant, uniform = loop.plant, Weighting.uniform(len(loop.plant.nu))
         self.loop, self.loss = loop, _loss(loop, exponent)
+        identity = np.broadcast_to(np.eye(loop.K.shape[1]), loop.sensitivity.shape)
         reach = product(loop.sensitivity, loop.basis)
+        around = np.concatenate([identity, plant.P22], axis=1)
         signals = np.concatenate([loop.controls, loop.measurements], axis=1)
         self.closed = _Sandwich(product(plant.P12, reach), signals)
-        identity = np.broadcast_to(np.eye(loop.K.shape[1]), loop.sensitivity.shape)
-        around = np.concatenate([identity, plant.P22], axis=1)
         # Each control is measured by its effect on z, so that the size of E has no units.
         units = np.linalg.norm(product(plant.P12, loop.sensitivity), axis=(0, 1))
         units = np.where(units > 0, units, units.max() or 1)
         self.change = _Sandwich(units[:, None] * reach, around / units)
 
+        # Everything is relative to the peak. The closed loop is not small, as a fit's residual is,
+        # so Gauss–Newton's Hessian alone would converge slowly.
         peak = self.loss(loop.closed)
-        gradient, hessian = (part / peak**2 for part in self.loss.expand(self.closed, loop.closed))
-        # The logarithm of det(I − K P₂₂) falls by the trace of S Φ X [K; I] P₂₂ (I − K P₂₂)⁻¹.
+        slopes, gradient, hessian = self.loss.expand_with_slopes(self.closed, loop.closed)
+        self.curvature = self.closed.curvature(slopes, product(around, reach)) / peak**2
+        gradient, hessian = gradient / peak**2, hessian / peak**2 + self.curvature
+
+        # A shortfall rises by the trace of Φ X [K; I] P₂₂ S, in which K P₂₂ S = S − I.
         rows = np.flatnonzero(np.isfinite(loop.grid.floors))
         through = around[rows] @ loop.sensitivity[rows]
         through[:, : identity.shape[1]] -= identity[rows]
-        self.slopes = _Sandwich(loop.basis[rows], through).rows(
-            np.arange(len(rows)), identity[rows]
-        )
-        short, factor = loop.shortfalls > 0, penalty(loop.shortfalls) ** 2
-        gradient += loop.shortfalls[short] @ self.slopes[short] / factor
-        hessian += self.slopes[short].T @ self.slopes[short] / factor
+        self.rises = _Sandwich(loop.basis[rows], through).rows(np.arange(len(rows)), identity[rows])
+        short, factor = loop.shortfalls > 0, _penalty(loop.shortfalls) ** 2
+        gradient += loop.shortfalls[short] @ self.rises[short] / factor
+        hessian += self.rises[short].T @ self.rises[short] / factor
 
-        uniform = Weighting.uniform(count)
-        metric = (self.change.gram(uniform) + self.closed.gram(uniform) / peak**2) / count
+        # E does not show a change where the plant's gain is small. The closed loop does.
+        metric = (self.change.gram(uniform) + self.closed.gram(uniform) / peak**2) / len(plant.nu)
         self.free = loop.controller.movable.ravel() & (np.diag(metric) > 0)
         self.scale = 1 / np.sqrt(np.diag(metric)[self.free])
         self.gradient = gradient[self.free] * self.scale
@@ -141,35 +154,37 @@ class _Model:
         self.metric[np.diag_indices_from(self.metric)] += _RIDGE
 
     def step(self, damping: float, value: float) -> tuple[RealArray, float] | None:
-        """The damped step, at its best length for the linearised loop, and the loss promised."""
-        _, solved, failed = scipy.linalg.lapack.dposv(
-            self.hessian + damping * self.metric, -self.gradient
-        )
+        """The step at its best length, and the loss promised. None if it needs more damping."""
+        matrix = self.hessian + damping * self.metric
+        _, solved, failed = scipy.linalg.lapack.dposv(matrix, -self.gradient)
         if failed or not np.isfinite(solved).all():
             return None
         step = np.zeros(len(self.free))
         step[self.free] = solved * self.scale
-        change, falls = self.closed.apply(step), self.slopes @ step
+        change, rises, bend = (
+            self.closed.apply(step),
+            self.rises @ step,
+            step @ self.curvature @ step,
+        )
 
         def along(length: float) -> float:
-            shortfalls = self.loop.shortfalls + length * falls
-            return self.loss(self.loop.closed + length * change) * penalty(shortfalls)
+            linear = self.loss(self.loop.closed + length * change)
+            bent = linear * np.exp(length**2 * bend / 2)
+            return float(bent * _penalty(self.loop.shortfalls + length * rises))
 
-        length, promised = line_search(along, value)
         longest = _LARGEST_CHANGE / np.sqrt(squared_sizes(self.change.apply(step)).max())
-        if length > longest:
-            length, promised = longest, along(longest)
-        return length * step.reshape(self.closed.shape), promised
+        length, promised = line_search(lambda length: along(min(length, longest)), value)
+        return min(length, longest) * step.reshape(self.closed.shape), promised
 
 
-def _step(current: Tuned, exponent: int) -> tuple[Tuned, float] | None:
+def _step(current: Tuned, exponent: int, dual: bool) -> tuple[Tuned, float] | None:
     """One accepted step, and the share of the loss that it gained."""
-    STEPS[0] += 1
     loop, value, damping = current.loop, current.value, current.damping
-    model = _Model(loop, exponent)
+    model = _Model(loop.transposed() if dual else loop, exponent)
     for _ in range(_MOST_REJECTIONS):
         found = model.step(damping, value)
-        if found is not None and (trial := _trial(loop, found[0])) is not None:
+        if found is not None and (moved := _moved(model.loop.controller, found[0])) is not None:
+            trial = Loop(loop.grid, moved.transposed() if dual else moved)
             reached = soft_peak(trial, exponent)
             if reached < value and (stable := trial.if_stable()) is not None:
                 kept = (value - reached) / max(value - found[1], np.finfo(float).tiny)
@@ -181,8 +196,8 @@ def _step(current: Tuned, exponent: int) -> tuple[Tuned, float] | None:
     return None
 
 
-def _trial(loop: Loop, step: RealArray) -> Loop | None:
+def _moved(controller: Controller, step: RealArray) -> Controller | None:
     try:
-        return Loop(loop.grid, loop.controller.moved(step))
+        return controller.moved(step)
     except (np.linalg.LinAlgError, ValueError):  # a wild step has overflowed
         return None

@@ -5,7 +5,7 @@ import io
 import sys
 from collections.abc import Sequence
 
-from benchmarks_slicot import compare, delay, measured
+from benchmarks_slicot import compare, controller, delay, measured
 from benchmarks_slicot.accuracy import command as accuracy
 from benchmarks_slicot.paper import command as paper
 from benchmarks_slicot.peers import MissingPeerError
@@ -17,6 +17,7 @@ _COMMANDS = {
     "accuracy": (accuracy, "measure accuracy beside balred, pyMOR and scikit-rf"),
     "measured": (measured, "fit half of each measured sweep, beside scikit-rf's auto_fit"),
     "delay": (delay, "estimate dead times, beside fits that do without them"),
+    "controller": (controller, "reduce the four-disk controller, beside balred and SB16AD"),
     "speed": (speed, "measure time and memory beside the peers"),
 }
 

@@ -94,7 +94,8 @@ def test_rational_needs_only_numpy_and_scipy():
 
 
 @pytest.mark.parametrize(
-    ("package", "others"), [("mor_fit", {"dask"}), ("benchmarks_slicot", {"mor_fit", "pymor"})]
+    ("package", "others"),
+    [("mor_fit", {"dask"}), ("benchmarks_slicot", {"ctrlsys", "mor_fit", "pymor"})],
 )
 def test_every_imported_library_is_a_dependency(package, others):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]

@@ -197,6 +197,12 @@ def _weight(weight: Any, name: str, size: int, plant: Source) -> Source | None:
         )
     source = as_counterpart(system_of(weight), plant, name)
     _check_proper(source)
+    poles = source.timebase.warp_poles(source.split.kept_poles)
+    if np.any(poles.real > UNDAMPED * np.abs(poles)):
+        raise ValueError(
+            f"{name} is unstable, so the closed loop has no H-infinity norm. Mirror its unstable "
+            "poles, which keeps its gain."
+        )
     if source.shape != (1, 1) and source.shape[1] != size:
         signals = "controls" if name == "w2" else "outputs"
         raise ValueError(

@@ -136,6 +136,11 @@ def _full_loop(plant: SampledPlant) -> Verified:
             "The loop with the full controller has no finite response to judge. Check that plant "
             "returns numbers in the band, and that the band is in rad/s."
         )
+    if full.gamma == 0:
+        raise ValueError(
+            "The full controller's closed-loop norm is zero, so there is nothing to compare with. "
+            "Check the weights, or the plant's first inputs and outputs."
+        )
     if verification.is_unbounded(setup, full):
         raise ValueError(
             "The full controller's closed-loop norm is infinite: a weight has an integrator or an "

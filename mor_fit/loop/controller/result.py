@@ -63,7 +63,7 @@ class ControllerReduction:
         return closed_loop_plot(self.response, labels, dB=dB, Hz=Hz, ax=ax)
 
     def __repr__(self) -> str:
-        change = f" ({self.gamma / self.full_gamma - 1:+.1%})" if self.full_gamma else ""
+        change = f" ({self.gamma / self.full_gamma - 1:+.1%})"
         truth = {True: "stable", False: "NOT STABLE, to within rounding", None: "NOT KNOWN"}
         rows = [
             ("closed-loop norm", f"{self.gamma:.4g}{change}"),

@@ -33,10 +33,7 @@ against the plant alone."""
 
 
 def four_disk() -> control.StateSpace:
-    """Enns's four disks on a torsional shaft, from [w1, w2, u] to [z1, z2, y].
-
-    As in Zhou, Doyle and Glover, Robust and Optimal Control (1996), chapter 19.
-    """
+    """Enns's four disks on a torsional shaft, from [w1, w2, u] to [z1, z2, y]."""
     A, B = np.eye(8, k=-1), np.eye(8, 1)
     A[0, :6] = -np.array([0.161, 6.004, 0.58215, 9.9835, 0.40727, 3.982])
     C = [0, 0, 6.4432e-3, 2.3196e-3, 7.1252e-2, 1.0002, 0.10455, 0.99551]
@@ -120,7 +117,8 @@ def _norm(plant: control.StateSpace, controller: control.StateSpace) -> float:
 def _sb16ad(plant: control.StateSpace, full: control.StateSpace, order: int) -> control.StateSpace:
     import ctrlsys
 
-    matrices = [np.array(M, order="F") for one in (plant, full) for M in control.ssdata(one)]
+    # SLICOT closes the loop with u = +K y.
+    matrices = [np.array(M, order="F") for one in (-plant, full) for M in control.ssdata(one)]
     sizes = plant.nstates, plant.ninputs, plant.noutputs, full.nstates, order
     A, B, C, D, r, *_ = ctrlsys.sb16ad(*"CSSSPNF", *sizes, 0.0, *matrices, 0.0, 0.0)
     return control.ss(A[:r, :r], B[:r], C[:, :r], D)

@@ -24,19 +24,25 @@ def delayed(point):
     return np.exp(-point) * LAGS(point)
 
 
-def norm(plant, controller, w1=None, w2=None, w3=None):
-    """Of [w1 S; w2 K S; w3 T], by slycot. The loop must be stable."""
+def norm(plant, controller, **weights):
+    """Of [w1 S; w2 K S; w3 T], on a fine grid through the loop's poles, which must be stable."""
     assert is_stable(plant, controller)
-    G, K, (p, m) = control.ss(plant), control.ss(controller), plant.shape
-    # [e; u; y] from the reference, with one copy of each system's states.
-    signals = control.ss([], [], [], np.eye(p + m + p, p + m) + 0, G.dt)
-    signals = signals + np.vstack([-np.eye(p), np.zeros((m, p)), np.eye(p)]) * G * np.eye(
-        m, p + m, p
-    )
-    closed = (np.vstack([np.eye(p + m + p), np.eye(p, p + m + p)]) * signals).lft(K, m, p)
-    zero = control.ss([], [], [], 0, G.dt)
-    weights = [zero + (w or 0) for w, size in ((w1, p), (w2, m), (w3, p)) for _ in range(size)]
-    return control.linfnorm(control.append(*map(control.ss, weights)) * closed, 1e-9)[0]
+    dt, poles = controller.dt, control.feedback(control.ss(plant), controller).poles()
+    rates = np.log(poles + 1e-300j) / dt if dt else poles
+    near = np.abs(rates.imag) + np.linspace(-3, 3, 101)[:, None] * rates.real
+    omega = np.append(np.geomspace(1e-8, 1e8, 3000), near[near > 0])
+    points = np.exp(1j * np.minimum(omega * dt, np.pi)) if dt else 1j * omega
+
+    def at(system):
+        if np.isscalar(system):
+            return system
+        return np.moveaxis(system(points, squeeze=False), -1, 0)
+
+    G, K = at(plant), at(controller)
+    S = np.linalg.inv(np.eye(G.shape[1]) + G @ K)
+    loops = {"w1": S, "w2": K @ S, "w3": G @ K @ S}
+    stacked = np.concatenate([at(weight) * loops[name] for name, weight in weights.items()], axis=1)
+    return np.linalg.norm(stacked, 2, axis=(1, 2)).max()
 
 
 def reduced(plant, full, order=None, *, truth=None, accuracy=1e-4, band=None, tol=None, **weights):
@@ -151,9 +157,7 @@ def test_a_resonant_controller_keeps_its_frequency():
 
 
 def test_a_weight_may_have_an_integrator_if_the_loop_has():
-    result = reduce_controller(LAGS, PID, 1, w1=(s / 2 + 0.4) / s, w2=0.2)
-    nearly = norm(LAGS, result.controller, w1=(s / 2 + 0.4) / (s + 1e-6), w2=0.2)
-    assert result.gamma == pytest.approx(nearly, rel=1e-4)
+    reduced(LAGS, PID, 1, w1=(s / 2 + 0.4) / s, w2=0.2)
     with pytest.raises(ValueError, match="norm is infinite"):
         reduce_controller(LAGS, 1 / (s + 1), 1, w1=1 / s)
 

@@ -51,7 +51,7 @@ def unstable_poles(plant: SampledPlant) -> int | None:
         return None
     # The turn that the plant makes below its lowest sample, as by an integrator, is not seen. By
     # Bode's relation it is a right angle for each unit of slope over the lowest octave.
-    first = np.searchsorted(nu, plant.setup.timebase.warp(np.array(plant.known[0], float)))
+    first = int(np.searchsorted(nu, plant.setup.timebase.warp(np.array(plant.known[0], float))))
     rows = np.arange(first, len(nu))[: max(2, np.searchsorted(nu, 2 * nu[first]) - first)]
     sizes = np.linalg.slogdet(np.eye(full.K.shape[1]) - full.K[0] @ full.plant.P22[rows])[1]
     slope = np.polyfit(np.log(nu[rows] / nu[first]), sizes, 1)[0]

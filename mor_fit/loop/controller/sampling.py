@@ -36,8 +36,9 @@ class SampledPlant:
     def __init__(self, setup: Setup) -> None:
         self.setup, self.source = setup, setup.plant.source
         self.known = (0, setup.timebase.top) if self._is_model else setup.band
-        self._interpolated = setup.omega is not None and not self._is_model
-        self._measured = setup.timebase.warp(setup.omega) if self._interpolated else []
+        self._measured = np.zeros(0)  # the frequencies of fixed samples
+        if setup.omega is not None and not self._is_model:
+            self._measured = setup.timebase.warp(setup.omega)
         self._norm = np.inf  # of the full loop, until `grid` has found it
 
     @cached_property
@@ -92,7 +93,7 @@ class SampledPlant:
     def _values(self, omega: RealArray) -> ComplexArray:
         """The plant, with its value at the nearest edge wherever it is unknown."""
         source = self.source
-        if self._interpolated:
+        if self._measured.size:
             return self._interpolant(omega)
         if isinstance(source, DelayedSource):
             turned = lags(np.minimum(omega, self.last_phase), source.delay)

@@ -20,19 +20,19 @@ from mor_fit.optimize.feedback.tuning import Tuned, soft_peak, tune
 
 
 class _Round(NamedTuple):
-    """The soft peak's exponent, the most steps, and how many of the best starts go on after it."""
+    """One descent of each start, after which the best `survivors` go on. See `tune`."""
 
     exponent: int
     steps: int
+    least_gain: float
     survivors: int
 
 
 # A low exponent sees the whole response and finds a good valley. A high one sees only the peaks.
 # The heats are among starts from one direction, and the finals among their winners.
-_HEATS = (_Round(32, 3, 3), _Round(32, 8, 2))
-_FINALS = (_Round(32, 4, 3), _Round(32, 15, 2), _Round(256, 25, 2))
-_POLISH = _Round(2048, 25, 1)
-_LEAST_GAIN = 3e-4  # of a step. Several times this may be left over, and the norm is wanted to 0.1%
+_HEATS = (_Round(32, 3, 3e-3, 3), _Round(32, 8, 3e-3, 2))
+_FINALS = (_Round(32, 4, 1e-3, 3), _Round(32, 15, 1e-3, 2), _Round(256, 25, 5e-4, 2))
+_POLISH = _Round(2048, 25, 2e-4, 1)  # the norm is wanted to 0.1%, which is a few such steps
 _PEAK_ACCURACY = 2e-3  # the drop to a peak's neighbours. The top is missed by an eighth of it.
 _SAME_LOSS = 1e-4  # two starts this close in their loss are taken for the same controller
 # Factors on reductions that do not stabilise as they are. A stable plant needs only a gain that is
@@ -99,10 +99,8 @@ class Search:
 
 def _race(running: list[Tuned], rounds: Iterable[_Round]) -> list[Tuned]:
     """The starts that survive these rounds, the best first."""
-    for exponent, steps, survivors in rounds:
-        running = _distinct([tune(one, exponent, steps, _LEAST_GAIN) for one in running])[
-            :survivors
-        ]
+    for exponent, steps, least_gain, survivors in rounds:
+        running = _distinct([tune(one, exponent, steps, least_gain) for one in running])[:survivors]
     return running
 
 

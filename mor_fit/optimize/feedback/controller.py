@@ -16,6 +16,7 @@ class Controller:
     """K = `kept` + `free`, from m measurements y to p controls u.
 
     The poles of `kept`, such as integrators, stay exactly where they are. Its residues may move.
+    Its D is zero.
 
     A step is a real matrix X, (r + p, p + m), which changes u = K y into
 
@@ -34,24 +35,19 @@ class Controller:
 
     @cached_property
     def system(self) -> Realization:
-        return self.kept.plus(self.free)
+        return self.kept.plus(self.free) if self.kept.order else self.free
 
     @cached_property
     def free_poles(self) -> ComplexArray:
         return np.linalg.eigvals(self.free.A).astype(complex)
 
-    @cached_property
-    def _resolvent(self) -> Resolvent:
-        A, _, C, _ = self.system
-        return Resolvent(Realization(A, np.eye(len(A)), C, np.zeros(C.shape)))
-
     def responses(self, points: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
         """K and Φ at these points."""
-        _, B, _, D = self.system
-        shape = (len(points), len(D))
-        from_states = self._resolvent(points) if self.order else np.zeros((*shape, 0), complex)
-        identity = np.broadcast_to(np.eye(len(D)), (*shape, len(D)))
-        return np.tensordot(from_states, B, 1) + D, np.concatenate([from_states, identity], axis=2)
+        (A, B, C, D), r = self.system, self.order
+        basis = np.empty((len(points), len(D), r + len(D)), complex)
+        basis[:, :, :r], basis[:, :, r:] = _from_states(A, C, points), np.eye(len(D))
+        K = basis.reshape(-1, r + len(D)) @ np.vstack([B, D])
+        return K.reshape(len(points), *D.shape), basis
 
     @property
     def movable(self) -> RealArray:
@@ -92,3 +88,20 @@ def in_modal_form(system: Realization) -> Realization:
     """The system with a block for each pole, or as it is if poles are too nearly repeated."""
     modal = Modal.of(system) if system.order else None
     return system if modal is None else modal.realize()
+
+
+def _from_states(A: RealArray, C: RealArray, points: ComplexArray) -> ComplexArray:
+    """C (sI − A)⁻¹. Nearly always no state is coupled to more than one other, as in a modal form.
+
+    Cramer's rule is then several times faster than a factorisation.
+    """
+    coupling = A - np.diag(own := np.diag(A))
+    linked = (coupling != 0) | (coupling.T != 0)
+    if linked.sum(axis=1).max(initial=0) > 1:
+        return Resolvent(Realization(A, np.eye(len(A)), C, np.zeros(C.shape)))(points)
+    states = np.arange(len(A))
+    partners = np.where(linked.any(axis=1), linked @ states, states)
+    below, above = coupling[partners, states], coupling[states, partners]
+    gaps = points[:, None] - own
+    others = gaps[:, partners]
+    return (C * others[:, None] + C[:, partners] * below) / (gaps * others - above * below)[:, None]

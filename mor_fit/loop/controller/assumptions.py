@@ -17,6 +17,7 @@ from mor_fit.sources.source import Source
 
 # A turn of the phase across a gap that may as well have been one the other way round.
 _AMBIGUOUS_TURN = 0.75 * np.pi
+_STEADY_SLOPE = 0.5  # a larger change from one octave to the next means dynamics at the edge
 _WHOLE = 0.25  # a count of poles is believed if it is this close to a whole number
 
 
@@ -42,20 +43,19 @@ def unstable_poles(plant: SampledPlant) -> int | None:
 
     None if the response does not tell. A count that cannot be the plant's is refused.
     """
-    full = Loop(plant.grid, plant.setup.full)
-    nu, span = full.plant.nu, plant.grid.span
-    kept = np.linalg.eigvals(full.controller.kept.A)
-    undamped = (1j * nu[:, None] - kept) / (1j * nu[:, None] + np.sqrt(span[0] * span[1]))
-    turns = log_steps(full.log_characteristic(span) + np.log(undamped).sum(axis=1)).imag
-    if not np.abs(turns).max() < _AMBIGUOUS_TURN:
+    grid, lowest = plant.grid, plant.setup.timebase.warp(np.array(plant.known[0], float))
+    rows = grid.plant.nu >= lowest
+    nu, kept = grid.plant.nu[rows], np.linalg.eigvals(grid.reference.kept.A)
+    undamped = (1j * nu[:, None] - kept) / (1j * nu[:, None] + np.sqrt(nu[0] * nu[-1]))
+    logarithms = grid.log_reference[rows] + np.log(undamped).sum(axis=1)
+    turns = log_steps(logarithms).imag
+    # The turn below the lowest sample, as by an integrator of the plant, is not seen. By Bode's
+    # relation it is a right angle for each unit of slope, if the slope is steady over two octaves.
+    slopes = np.diff(np.interp(np.log2(nu[0]) + np.arange(3), np.log2(nu), logarithms.real))
+    slopes /= np.log(2)
+    if not (np.abs(turns).max() < _AMBIGUOUS_TURN and np.ptp(slopes) < _STEADY_SLOPE):
         return None
-    # The turn that the plant makes below its lowest sample, as by an integrator, is not seen. By
-    # Bode's relation it is a right angle for each unit of slope over the lowest octave.
-    first = int(np.searchsorted(nu, plant.setup.timebase.warp(np.array(plant.known[0], float))))
-    rows = np.arange(first, len(nu))[: max(2, np.searchsorted(nu, 2 * nu[first]) - first)]
-    sizes = np.linalg.slogdet(np.eye(full.K.shape[1]) - full.K[0] @ full.plant.P22[rows])[1]
-    slope = np.polyfit(np.log(nu[rows] / nu[first]), sizes, 1)[0]
-    count = turns.sum() / np.pi + slope / 2
+    count = turns.sum() / np.pi + slopes[0] / 2
     if not abs(count - round(count)) < _WHOLE:
         return None
     known = _known_unstable_poles(plant.source)

@@ -26,20 +26,23 @@ _MOST_NEW_SAMPLES = 4000  # in one refinement, which noise would otherwise prolo
 # A stable loop's ratio ends with the phase that it starts with. An unstable pole takes π from that,
 # and a pole beyond the samples π / 2.
 _PHASE_SLACK = 0.5
-# The phase may rise by this much between two measured samples. More means a new closed-loop pole that
-# is narrower than their gap. The data cannot vouch for it, and the search would hide peaks there.
+# The phase may rise by this much between two measured samples. More means a new closed-loop pole
+# narrower than their gap. The data cannot vouch for it, and the search would hide peaks there.
 _SHARPEST_TURN = np.pi / 3
 _INSIDE = 30  # times within the ends of the samples, a real pole has turned the phase to within 2°
 # The loop gain beside a kept pole may fall to this share of the reference's at no cost. Integral
 # action that the norm does not ask for would otherwise be tuned away.
 _KEPT_GAIN = 0.5
+_DOMINANT = (
+    10  # times the rest of the controller, and in loop gain: there a kept pole does the work
+)
 
 
 class PlantSamples(NamedTuple):
     """[z; y] = [[P₁₁, P₁₂], [P₂₁, P₂₂]] [w; u] at each frequency.
 
     Where the plant is unknown but for a bound on its gain, `gain_limit` is the largest loop gain
-    allowed. Elsewhere it is infinite. If the plant is interpolated, `measured` marks its own samples.
+    allowed. Elsewhere it is infinite. If the plant is interpolated, `measured` marks its samples.
     """
 
     nu: RealArray
@@ -108,8 +111,7 @@ class Grid:
         """`nu` must reach far beyond the reference loop's poles."""
         plant = evaluate(nu)
         loop, nu = LoopResponse(plant, reference), plant.nu
-        kept = np.abs(np.linalg.eigvals(reference.kept.A).imag)
-        rows, floors = np.abs(nu[:, None] - kept).argmin(axis=0), np.full(len(nu), -np.inf)
+        rows, floors = _beside_kept_poles(loop), np.full(len(nu), -np.inf)
         floors[rows] = loop.log_determinant.real[rows] + np.log(_KEPT_GAIN)
         return cls(evaluate, reference, plant, loop.log_characteristic((nu[0], nu[-1])), floors)
 
@@ -203,6 +205,20 @@ class Loop(LoopResponse):
             return False
         gains = loop_gain_bound(self.K[rows], self.plant.P22[rows])
         return bool(np.any(gains > self.plant.gain_limit[rows]))
+
+
+def _beside_kept_poles(loop: LoopResponse) -> Array:
+    """For each kept pole, the nearest sample and the last one above it that the pole dominates.
+
+    With the first alone, a very slow lag could stand in for integral gain.
+    """
+    nu, kept = loop.plant.nu, loop.controller.kept
+    own = loop.basis[:, :, : kept.order] @ kept.B
+    dominated = largest_gain(own) > _DOMINANT * largest_gain(loop.K - own)
+    dominated &= loop.log_determinant.real > np.log(_DOMINANT)
+    nearest = np.abs(nu[:, None] - np.abs(np.linalg.eigvals(kept.A).imag)).argmin(axis=0)
+    last = [row + np.cumprod(dominated[row + 1 :]).sum() for row in nearest]
+    return np.union1d(nearest, last).astype(int)
 
 
 def log_steps(logarithms: ComplexArray) -> ComplexArray:

@@ -36,7 +36,11 @@ def uncertainty_weight(
     floor = _DEPTH * sizes.max() or np.finfo(float).eps * typical
     nu, seen = timebase.warp(omega), sizes > floor
     band = None if error.sampled else _bending_band(nu[seen], sizes[seen])
-    weight = envelope(nu, _SAFETY * np.maximum(sizes, floor), band or (nu[0], nu[-1]), order)
+    band = band or (nu[0], nu[-1])
+    # An H-infinity design is ill-conditioned if its weight on the control vanishes at infinity. So
+    # the weight levels off where the error has nothing left but its roll-off.
+    sizes = np.maximum(sizes, np.where(nu > band[1], np.interp(band[1], nu, sizes), floor))
+    weight = envelope(nu, _SAFETY * np.maximum(sizes, floor), band, order)
     return timebase.from_continuous(weight.scaled())
 
 

@@ -116,7 +116,8 @@ class Reduction(NotASystem):
 
         The source is then G = Gr + W Δ, for the model Gr with its delay and some Δ of gain under
         1. This holds at the frequencies that `response` covers. Beyond them, W stays above the
-        error at their edge. Tightest means the least area between the curves on a Bode plot.
+        error at their edge. Tightest means the least area between the curves on a Bode plot. An
+        absolute weight levels off at 1% of the error's peak, since `control.mixsyn` needs that.
 
         Parameters
         ----------

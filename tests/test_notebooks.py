@@ -24,9 +24,9 @@ assert result.order == 5
 assert truth.rms_error.sel(model="model") < truth.rms_error.sel(model="measurement") / 3
 """,
     "4_controller_design": """
-assert check.margin > 0 and check.stable is False and not check.certified
-assert min(abs(frequency[2:] / check.critical_frequency - 1)) < 0.05
-assert all(loop.poles().real.max() < 0 for loop in loops.values())
+assert gamma < 1 and small.gamma < 1 and small.controller.nstates < full.nstates
+assert check.certified and control.feedback(plant, small.controller).poles().real.max() < 0
+assert check.performance.peak_S.sel(loop="full") < 2.5
 """,
 }
 

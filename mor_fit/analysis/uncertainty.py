@@ -18,6 +18,9 @@ MOST_STATES = 20  # the work grows with the order, and a design pays a state for
 
 _SAFETY = 1.01  # covers the error of interpolating, and what the grid misses of a peak
 _DEPTH = 1e-6  # of the error's peak: the weight follows the error no further down
+# Past the error's last bend, an absolute weight stays above this fraction of its peak. It weights
+# the control in a design, and `control.mixsyn` is ill-conditioned if that vanishes at infinity.
+_LEAST_FEEDTHROUGH = 0.01
 _GROWING = 0.5  # a log-log slope at the end of the axis that shows an unbounded relative error
 # A slope this far from its asymptote is half a decade from a pole. The band takes another half.
 _BENDING, _BEYOND_BEND = 0.1, 3
@@ -37,9 +40,9 @@ def uncertainty_weight(
     nu, seen = timebase.warp(omega), sizes > floor
     band = None if error.sampled else _bending_band(nu[seen], sizes[seen])
     band = band or (nu[0], nu[-1])
-    # An H-infinity design is ill-conditioned if its weight on the control vanishes at infinity. So
-    # the weight levels off where the error has nothing left but its roll-off.
-    sizes = np.maximum(sizes, np.where(nu > band[1], np.interp(band[1], nu, sizes), floor))
+    if not relative:
+        nu, sizes = np.append(nu, _BEYOND_BEND * nu[-1]), np.append(sizes, sizes[-1])
+        sizes = np.maximum(sizes, (nu > band[1]) * _LEAST_FEEDTHROUGH * sizes.max())
     weight = envelope(nu, _SAFETY * np.maximum(sizes, floor), band, order)
     return timebase.from_continuous(weight.scaled())
 

@@ -39,6 +39,11 @@ from mor_fit.sources.samples import Samples
 _BELOW_SAMPLES = 1e-3
 # A fit leaves an undamped mode with a damping ratio of up to about this size, of either sign.
 _UNDAMPED = 1e-7
+# The reason when the certificate's three conditions hold, which only a numerical fault can cause.
+_CONTRADICTION = (
+    "the test is passed but the computed closed-loop poles are not stable, so rounding decides, as "
+    "when an H-infinity controller is too near its optimum"
+)
 
 
 def check_loop(
@@ -193,7 +198,7 @@ def check_systems(
                 comparison, source.timebase, forced_stable=model.forced_stable
             )
 
-    borderline = stability is not None and stability.borderline
+    borderline = stability is not None and (stability.borderline or failure == _CONTRADICTION)
     response.attrs.update(sampled=int(samples is not None), borderline=int(borderline))
     if disagreement:
         warn(
@@ -377,9 +382,10 @@ def _from_matrices(
     obstacle = None
     if stability.borderline:
         obstacle = "the loop with the full plant has a pole within rounding of the boundary"
+    elif not stability.well_posed:
+        obstacle = "the loop with the full plant is not stable: its gain grows without bound"
     elif not stability.stable:
-        obstacle = "the loop with the full plant is not stable"
-        obstacle += "" if stability.well_posed else ": its gain grows without bound"
+        obstacle = _CONTRADICTION
     return _Findings(comparison, not holds, obstacle)
 
 

@@ -13,7 +13,7 @@ from mor_fit.exceptions import warn
 from mor_fit.loop.performance import Loops
 
 _WIDTH = 88  # characters in a printed line, which fits a notebook cell
-_TITLE_WIDTH = 72  # characters in a line of the plot's title, which fits the default figure
+_TITLE_WIDTH = 78  # characters in a line of the plot's title, which fits the default figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -26,7 +26,8 @@ _DECADES = 6  # by which the unit of a signal may change, either way
 _METHOD = f"""\
 Each plant is reduced to {_ORDERS} states. Each model is multiplied by {_GAINS}
 over its largest finite Hankel value, and gets two LQG controllers: one as it is, and one with a lag
-of {_LAG} in series, whose zero is a third of the model's slowest pole that is not an integrator.
+of {_LAG} in series, whose zero is a third of the model's slowest pole that is not an integrator. A
+design whose Riccati equations SciPy cannot solve is left out.
 "Stable" is by python-control's closed-loop poles. "Unscaled" counts those that pass the test in the
 plant's own units. "False" counts certificates of unstable loops. "Changed" counts verdicts that
 change when each signal is given a random unit, up to 1e{_DECADES} times larger or smaller."""
@@ -88,8 +89,11 @@ def designs(plant: control.StateSpace) -> Iterator[tuple[control.StateSpace, con
         lag = lag.sample(model.dt, "bilinear") if model.dt else lag
         lags = control.append(*[lag] * model.ninputs)
         gain /= values[np.isfinite(values)][0]
-        yield model, _lqg(model, gain)
-        yield model, lags * _lqg(model * lags, gain)
+        for shaping in np.eye(model.ninputs), lags:
+            try:
+                yield model, shaping * _lqg(model * shaping, gain)
+            except (ValueError, np.linalg.LinAlgError):  # SciPy cannot solve a Riccati equation
+                continue
 
 
 def _lqg(model: control.StateSpace, gain: float) -> control.StateSpace:

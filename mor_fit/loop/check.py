@@ -179,7 +179,14 @@ def check_systems(
             first = (
                 samples.omega if samples else frequencies.first_grid(source, unscaled.poles, band)
             )
-        loop, found = _in_good_scales(examine, source, model.source, unscaled, first)
+        responses = source.evaluate(first), model.source.evaluate(first)
+        loop = unscaled.in_scales(scaling.balanced(unscaled, first, *responses))
+        found = examine(loop)
+        # No scales can certify an unstable loop, and the balanced ones show its cause best.
+        may_be_stable = loop.stability.stable and (stability is None or stability.stable)
+        if may_be_stable and (found.shares.max() >= 1 or found.obstacle):
+            loop = unscaled.in_scales(_best_scales(source, model.source, loop, found))
+            found = examine(loop)
         in_units = examine(unscaled, gap_only=True)
         response = _response(source, model.source, (unscaled, in_units), (loop, found))
         comparison = found.comparison
@@ -230,24 +237,14 @@ def check_systems(
     )
 
 
-def _in_good_scales(
-    examine: _Examine, plant: Source, model: Source, unscaled: ReducedLoop, omega: RealArray
-) -> tuple[ReducedLoop, _Findings]:
-    """The test in balanced scales, or if it fails there, in those that suit it best."""
-    responses = plant.evaluate(omega), model.evaluate(omega)
-    loop = unscaled.in_scales(scaling.balanced(unscaled, omega, *responses))
-    found = examine(loop)
-    too_sparse = plant.kind != "dense" and found.obstacle is not None
-    if not loop.stability.stable or (found.shares.max() < 1 and not too_sparse):
-        return loop, found
+def _best_scales(plant: Source, model: Source, loop: ReducedLoop, found: _Findings) -> RealArray:
+    """The scales in which the frequencies of `found` come nearest to passing the test."""
     omega = nearest = found.comparison.omega
     if plant.kind != "dense":
         # The distance at the frequencies checked must be under the margin between and beyond them.
         omega = np.union1d(omega, loop.omega[loop.omega < (omega[-1] if loop.improper else np.inf)])
         nearest = nearest[np.minimum(np.searchsorted(nearest, omega), len(nearest) - 1)]
-    responses = plant.evaluate(nearest), model.evaluate(nearest)
-    loop = unscaled.in_scales(scaling.optimised(loop, omega, *responses))
-    return loop, examine(loop)
+    return scaling.optimised(loop, omega, plant.evaluate(nearest), model.evaluate(nearest))
 
 
 @contextmanager

@@ -4,7 +4,6 @@ import dataclasses
 
 import control
 import numpy as np
-import pytest
 
 import mor_fit
 

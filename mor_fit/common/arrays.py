@@ -24,6 +24,14 @@ def largest_gain(values: Array) -> RealArray:
     return gains
 
 
+def stack_product(left: Array, right: Array) -> Array:
+    """`left @ right` for stacks. Over a short inner dimension, broadcasting is far faster."""
+    if left.shape[2] > 2:
+        return left @ right
+    total = left[:, :, :1] * right[:, :1]
+    return total if left.shape[2] == 1 else total + left[:, :, 1:] * right[:, 1:]
+
+
 def ratio(numerator: Array, denominator: Array) -> RealArray:
     """The quotient, with 0/0 taken as 0."""
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -141,3 +141,23 @@ def _inverse_if_stiff(A: RealArray, poles: ComplexArray) -> RealArray | None:
 def clearance(poles: ComplexArray, discrete: bool) -> RealArray:
     """How far inside the stable region each pole lies."""
     return 1 - np.abs(poles) if discrete else -poles.real
+
+
+def log_steps(logarithms: ComplexArray) -> ComplexArray:
+    """The changes between neighbours, with each change of phase taken as the shortest."""
+    steps = np.diff(logarithms)
+    return steps - 2j * np.pi * np.round(steps.imag / (2 * np.pi))
+
+
+def inverses_and_log_determinants(stack: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
+    """Of a return difference at each frequency. Where it is singular, neither is finite."""
+    if stack.shape[1] == 1:
+        return 1 / stack, np.log(stack[:, 0, 0])
+    if stack.shape[1] == 2:  # Cramer's rule is several times faster than LAPACK on a stack
+        (a, b), (c, d) = np.moveaxis(stack, 0, -1)
+        determinants = a * d - b * c
+        return np.moveaxis([[d, -b], [-c, a]] / determinants, -1, 0), np.log(determinants)
+    phases, sizes = np.linalg.slogdet(stack)
+    usable = np.isfinite(sizes)[:, None, None]
+    inverse = np.linalg.inv(np.where(usable, stack, np.eye(stack.shape[1])))
+    return np.where(usable, inverse, np.nan), sizes + 1j * np.angle(phases)

@@ -122,6 +122,26 @@ class SoftPeak:
         return np.flatnonzero(sizes >= (peak * _IDLE ** (1 / self.exponent)) ** 2)
 
 
+@dataclass(frozen=True)
+class GeometricMean:
+    """The geometric mean of the losses of an objective's factors."""
+
+    objective: Objective
+    factors: tuple[Loss, ...]
+    quadratic: bool = False
+
+    def __call__(self, misfit: ComplexArray) -> float:
+        return float(np.prod([loss(misfit) ** (1 / len(self.factors)) for loss in self.factors]))
+
+    def expand(self, jacobian: Derivative, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+        """That of the arithmetic mean which touches it here, and lies above it elsewhere."""
+        mean = self(misfit)
+        shares = [(mean / loss(misfit)) ** 2 / len(self.factors) for loss in self.factors]
+        parts = zip(*(loss.expand(jacobian, misfit) for loss in self.factors), strict=True)
+        gradient, hessian = (np.tensordot(shares, part, 1) for part in parts)
+        return gradient, hessian
+
+
 def line_search(along: Callable[[float], float], start: float) -> tuple[float, float]:
     """A length within a factor of two of the best along a convex line, and the loss there."""
     length, value = 1.0, along(1.0)

@@ -134,6 +134,19 @@ class Objective:
         """The linear map from a small change in the response to the change in `residual`."""
         return self.weighting
 
+    @property
+    def factors(self) -> tuple["Objective", ...]:
+        """The objectives of whose errors this one's is the geometric mean."""
+        return (self,)
+
+    def admits(self, misfit: ComplexArray) -> bool:
+        """Whether a model is fit for use, whatever its error. A descent never gives that up."""
+        return True
+
+    def admitted(self, systems: list[Realization]) -> list[Realization]:
+        """Those of these systems that it admits, or else all."""
+        return systems
+
     def allowed_poles(self, poles: ComplexArray) -> ComplexArray:
         """The nearest poles that a model may have: off the axis, not too far, stable if need be.
 
@@ -237,7 +250,7 @@ class Objective:
         """The same samples under the least-squares stand-in for the norm."""
         return replace(self, peak=False, shares=self.root_shares**2)
 
-    def with_zeros(self, points: ComplexArray, weights: RealArray) -> Self:
+    def with_zeros(self, points: ComplexArray, weights: RealArray) -> "Objective":
         """These samples and further ones of zero, which have an average share and these weights."""
         shape, count = self.values.shape[1:], len(points)
         # Weights that mix channels are replaced by their effect on each entry alone.

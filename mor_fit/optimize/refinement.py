@@ -4,7 +4,7 @@ import numpy as np
 
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.descent import Iterate, descend
-from mor_fit.optimize.losses import Loss, RootSumOfSquares, SoftPeak
+from mor_fit.optimize.losses import GeometricMean, Loss, RootSumOfSquares, SoftPeak
 from mor_fit.optimize.modal import Modal
 from mor_fit.optimize.objective import ROUNDING, Objective
 
@@ -31,6 +31,7 @@ def refine(
     All starts go through the first descent; those still in the running go through the rest.
     `quick` gives up the last per cent or so, for a search that tries many orders.
     """
+    starts = objective.admitted(starts)
     errors = [objective.error(start) for start in starts]
     best, least = starts[int(np.argmin(errors))], min(errors)
     steps = affordable_steps(best.order, objective)
@@ -73,6 +74,9 @@ def polish(system: Realization, objective: Objective) -> Realization:
 
 
 def losses(objective: Objective) -> list[Loss]:
+    if len(objective.factors) > 1:
+        stages = zip(*map(losses, objective.factors), strict=True)
+        return [GeometricMean(objective, stage) for stage in stages]
     return (
         [SoftPeak(objective, q) for q in _EXPONENTS]
         if objective.peak

@@ -4,8 +4,7 @@ Each rule is a function from the best candidate so far to the best one after it.
 """
 
 from dataclasses import replace
-from functools import cache
-from typing import Protocol
+from functools import cache, partial
 
 import numpy as np
 
@@ -16,8 +15,7 @@ from mor_fit.optimize.objective import EXACT, ROUNDING
 from mor_fit.optimize.truncation import feasible
 from mor_fit.optimize.unsampled import are_resolved
 from mor_fit.pipeline import prediction
-from mor_fit.pipeline.closed_loop import best_in_loop
-from mor_fit.pipeline.fit import HighOrderFit
+from mor_fit.pipeline.closed_loop import Steps, best_in_loop, no_worse_in_loop
 from mor_fit.pipeline.optimization import Candidate, Stop
 from mor_fit.pipeline.order import fewest, truncations_for
 from mor_fit.pipeline.problem import DEFAULT_TOLERANCE, Problem, list_poles
@@ -41,18 +39,15 @@ _BODE_ERROR, _BODE_SAMPLES = 0.01, 0.9
 _FAR_BELOW = 0.01  # of the lowest sample: poles under this look like integrators
 
 
-class Steps(Protocol):
-    """The steps up to an optimised model, which remember their work."""
-
-    def fit(self, problem: Problem) -> HighOrderFit: ...
-
-    def solve(self, problem: Problem, starts: list[Realization]) -> Candidate: ...
-
-
 def best_candidate(problem: Problem, steps: Steps, starts: list[Realization]) -> Candidate:
     """The model of the part to reduce. `starts` are further models to optimise from."""
+    candidate = _best_of_variations(steps, problem, starts)
+    return best_in_loop(candidate, steps, partial(_best_of_variations, steps))
+
+
+def _best_of_variations(steps: Steps, problem: Problem, starts: list[Realization]) -> Candidate:
     plain_models = _plain_models(problem, steps)
-    starts = [*starts, *plain_models]
+    starts = [*starts, *plain_models, *_plain_truncations(problem, steps)]
     candidate = _stable_unless_costly(problem, steps, starts)
     for plain in plain_models:  # taming may have cost more than the weights gained
         if plain.order == candidate.states and not candidate.warnings:
@@ -60,9 +55,7 @@ def best_candidate(problem: Problem, steps: Steps, starts: list[Realization]) ->
     candidate = _feedthrough_if_shown(candidate, problem, steps, starts)
     candidate = _with_any_signal(candidate, problem, steps)
     candidate = _following_bode_plot(candidate, steps)
-    return best_in_loop(
-        candidate, lambda other, starts: _stable_unless_costly(other, steps, starts), plain_models
-    )
+    return no_worse_in_loop(candidate, starts, steps)
 
 
 def _plain_models(problem: Problem, steps: Steps) -> list[Realization]:
@@ -71,17 +64,26 @@ def _plain_models(problem: Problem, steps: Steps) -> list[Realization]:
     Optimising finds only a local minimum. Starting from this model too ensures that saying what
     matters never makes that worse.
     """
-    if problem.reported_weights is not None:  # the weights are the noise's, not a preference
+    plain = _plain_problem(problem)
+    return [] if plain is None else [_stable_unless_costly(plain, steps, []).system]
+
+
+def _plain_truncations(problem: Problem, steps: Steps) -> list[Realization]:
+    """For `loop=`, plain balanced truncation. Optimising it for the open loop can spoil it."""
+    if problem.weights.loop is None or (plain := _plain_problem(problem)) is None:
         return []
+    fit, states = steps.fit(plain), problem.most_states
+    return [feasible(fit.truncations.balanced.truncated(states), states, fit.objective)]
+
+
+def _plain_problem(problem: Problem) -> Problem | None:
+    if problem.reported_weights is not None:  # the weights are the noise's, not a preference
+        return None
     plain = replace(problem, weights=Weights())
     if problem.samples is None and problem.parts.stable and problem.parts.poles is not None:
         plain = plain if problem.source.improper else replace(plain, band=(0, problem.timebase.top))
-    if not problem.wants_best_of_order or (plain.weights, plain.band) == (
-        problem.weights,
-        problem.band,
-    ):
-        return []
-    return [_stable_unless_costly(plain, steps, []).system]
+    differs = (plain.weights, plain.band) != (problem.weights, problem.band)
+    return plain if differs and problem.wants_best_of_order else None
 
 
 # Stability

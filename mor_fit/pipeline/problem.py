@@ -6,17 +6,20 @@ continuous time, and its image under the bilinear transform in discrete time (`T
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray
 from mor_fit.exceptions import OrderError, warn
-from mor_fit.lti.delay import lags
+from mor_fit.lti.delay import lags, with_close_delay
+from mor_fit.lti.feedback import close_loop
 from mor_fit.lti.schur import in_triangular_order
 from mor_fit.lti.split import UNDAMPED, is_stable
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase, on_axis
+from mor_fit.optimize.closed_loop import ClosedLoopObjective
 from mor_fit.optimize.constraints import Constraint, Pin, least_order
 from mor_fit.optimize.objective import Objective, RobustObjective, Weighting
 from mor_fit.pipeline.methods import Method
@@ -238,7 +241,7 @@ class Problem:
         omega = self.timebase.unwarp(nu)
         with np.errstate(invalid="ignore"):
             weighting = self.weights.at(omega, values, self.whole_response(omega, values))
-        if self.delay is None or values[0].size == 1:
+        if self.delay is None or (values[0].size == 1 and self.weights.loop is None):
             return weighting
         return replace(weighting, lags=lags(omega, self.delay))
 
@@ -246,6 +249,21 @@ class Problem:
         """A response of the rest, with the kept poles and the delay put back."""
         whole = rest + self.parts.kept_response(omega)
         return whole if self.delay is None else whole * lags(omega, self.delay)
+
+    def closed_with(self, system: Realization) -> Realization | None:
+        """The loop round a model of the rest, in the source's timebase. None if it is ill-posed."""
+        assert self.weights.loop_system is not None
+        model = self.parts.with_kept(self.timebase.from_continuous(system))
+        if self.delay is not None:
+            model = with_close_delay(model, self.delay, self.timebase)
+        return close_loop(model, self.weights.loop_system)
+
+    def poles_of_error(self, system: Realization) -> ComplexArray:
+        """The poles that a model of the rest brings into the error: its own, and its loop's."""
+        poles = np.linalg.eigvals(system.A).astype(complex)
+        if self.weights.loop_system is None or (closed := self.closed_with(system)) is None:
+            return poles
+        return np.append(poles, self.timebase.warp_poles(np.linalg.eigvals(closed.A)))
 
     def as_reported(self, objective: Objective) -> Objective:
         """The same samples, under the weights and the norm of the reported error."""
@@ -274,7 +292,13 @@ class Problem:
         if values.any() and not weighting.envelope().any():
             raise ValueError("weight is zero throughout the band, so there is nothing to match.")
         D = self.feedthrough if self.source.feedthrough is None else self.source.feedthrough
-        return self.objective_type(
+        kind = self.objective_type
+        if self.weights.loop is not None and not self.weights.for_stability:
+            omega = self.timebase.unwarp(nu)
+            with np.errstate(invalid="ignore"):
+                loop, views = self.weights.in_loop(omega, self.whole_response(omega, values))
+            kind = partial(ClosedLoopObjective, loop=loop, views=views)
+        return kind(
             points=on_axis(nu),
             values=values,
             weighting=weighting,

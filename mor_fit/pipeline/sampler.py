@@ -110,7 +110,7 @@ class _GridSampler(Sampler):
         return grids.band_grid(poles, self.problem.warped_band, _STEP[self.problem.norm])
 
     def _through_poles_of(self, system: Realization, objective: Objective) -> Objective:
-        poles = np.linalg.eigvals(system.A).astype(complex)
+        poles = self.problem.poles_of_error(system)
         own, (low, high) = grids.band_grid(poles, self.problem.warped_band), objective.span
         beyond = own[(own < low / 2) | (own > 2 * high)]
         return self._at(grids.refined(np.union1d(objective.frequencies, beyond), poles))

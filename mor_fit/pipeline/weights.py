@@ -1,8 +1,8 @@
 """`weight=` and `loop=`, as weights on samples."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import control
 import numpy as np
@@ -10,6 +10,7 @@ import xarray as xr
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.lti.state_space import Realization
+from mor_fit.optimize.closed_loop import FullLoop
 from mor_fit.optimize.objective import Weighting
 from mor_fit.sources.arguments import numeric_array
 from mor_fit.sources.conversion import Source, as_source, is_network
@@ -22,12 +23,7 @@ _ZERO = 1e-14  # a channel this far under the largest is rounding
 _COUPLING = 0.01
 _DEEPEST = 1e-10  # "relative" follows a channel down to 200 dB under its peak
 
-# How many times as much T counts as S G where tracking is the aim. It was chosen on iss and
-# CDplayer, where it halves the error in T at little cost to S G.
-_TRACKING = 12
-
 Curve = Callable[[RealArray], Array]
-Aim = Literal["both", "tracking", "stability"]
 
 
 @dataclass(frozen=True)
@@ -35,7 +31,8 @@ class Weights:
     """The caller's weight and loop, checked, ready to be evaluated at any frequencies.
 
     `poles` are those of the systems involved, in their timebase, for a grid to resolve.
-    `weight_poles` are the weight's alone.
+    `weight_poles` are the weight's alone. `for_stability` weights a loop's error by its threat to
+    stability, in place of its effect on the response.
     """
 
     named: str | None = None
@@ -43,7 +40,7 @@ class Weights:
     sides: tuple[Curve, Curve] | None = None
     loop: Curve | None = None
     loop_system: Realization | None = field(default=None, compare=False)
-    aim: Aim = "both"
+    for_stability: bool = False
     poles: tuple[complex, ...] = ()
     weight_poles: tuple[complex, ...] = ()
 
@@ -52,34 +49,47 @@ class Weights:
         """A weight for each entry, (N, p, m), at each of these frequencies."""
         return cls(entries=_interpolated(omega, weights, "weight"))
 
-    @property
-    def is_loop_alone(self) -> bool:
-        return self.loop is not None and not (self.named or self.entries or self.sides)
-
     def at(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> Weighting:
         """The weighting of samples of a source, `whole`, of which `part` is being reduced.
 
-        A frequency where a weight is not finite gets none.
+        With a loop it holds to first order. A frequency where a weight is not finite gets none.
         """
+        if self.loop is None:
+            with np.errstate(all="ignore"):
+                entries = _finite(self._entries(omega, part, whole))
+                sides = None if self.sides is None else [side(omega) for side in self.sides]
+            return Weighting(entries) if sides is None else _two_sided(entries, *sides)
+        loop, views = self.in_loop(omega, whole)
+        if self.for_stability:  # by small gain, the loop is stable if ‖E Sᵢ K‖ < 1
+            identity = np.broadcast_to(np.eye(whole.shape[1]), loop.outer.shape)
+            return _two_sided(np.ones((len(omega), 1, 1)), identity, loop.around)
+        left = loop.outer if views[0].left is None else views[0].left @ loop.outer
+        rights = [loop.inner if view.right is None else loop.inner @ view.right for view in views]
+        right = np.concatenate(rights, axis=2)
+        if len(views) > 1:  # a square factor has the same singular values, and fewer columns
+            right = np.linalg.qr(right.mT).R.mT
+        return _two_sided(views[0].entries, left, right)
+
+    def in_loop(
+        self, omega: RealArray, whole: ComplexArray
+    ) -> tuple[FullLoop, tuple[Weighting, ...]]:
+        """The loop round the source, and the views of its response S G that are to be accurate.
+
+        That is the caller's weight if there is one. Otherwise it is S G itself, and T = S G K at
+        the same peak gain.
+        """
+        assert self.loop is not None
         with np.errstate(all="ignore"):
-            left, right = (None, None) if self.sides is None else (f(omega) for f in self.sides)
-            if self.loop is not None:
-                G, K = _finite(whole), _finite(self.loop(omega))
-                outer, inner = _sensitivity(G @ K), _sensitivity(K @ G)
-                if self.aim == "stability":  # by small gain, the loop is stable if ‖E Sᵢ K‖ < 1
-                    identity = np.broadcast_to(np.eye(len(G[0])), outer.shape)
-                    return _two_sided(np.ones((len(omega), 1, 1)), identity, inner @ K)
-                part = whole = outer @ G  # the caller's weight is on the closed loop
-                if left is not None:
-                    left, right = left @ outer, inner @ right
-                elif self.is_loop_alone:
-                    left, right = outer, _both_closed_loops(whole, inner, K, self.aim)
-                else:
-                    left, right = outer, inner
-            entries = _finite(self._entries(omega, part, whole))
-        if left is None or right is None:
-            return Weighting(entries)
-        return _two_sided(entries, left, right)
+            K = self.loop(omega)
+            finite = np.isfinite(whole + K.mT).all(axis=(1, 2), keepdims=True)
+            G, K = np.where(finite, whole, 0), np.where(finite, K, 0)
+            outer, inner = finite * _sensitivity(G @ K), finite * _sensitivity(K @ G)
+            closed, sides = outer @ G, [_finite(side(omega)) for side in self.sides or ()]
+            views = [Weighting(_finite(self._entries(omega, closed, closed)), *sides)]
+        tracking = largest_gain(closed @ K).max()
+        if tracking and not (self.named or self.entries or self.sides):
+            views.append(replace(views[0], right=K * (largest_gain(closed).max() / tracking)))
+        return FullLoop(outer, inner, inner @ K, closed), tuple(views)
 
     def _entries(self, omega: RealArray, part: ComplexArray, whole: ComplexArray) -> RealArray:
         if self.named == "channels":
@@ -156,32 +166,12 @@ def _sensitivity(open_loop: ComplexArray) -> ComplexArray:
     return np.linalg.pinv(np.eye(open_loop.shape[1]) + open_loop, rtol=1e-18)
 
 
-def closed_loops(G: ComplexArray, K: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    """S G and T = S G K, where S = (I + GK)⁻¹."""
-    closed = _sensitivity(_finite(G @ K)) @ G
-    return closed, closed @ K
-
-
 def _two_sided(entries: RealArray, left: Array, right: Array) -> Weighting:
     left, right = _finite(left), _finite(right)
     if left.shape[2] == right.shape[1] == 1:
         gains = np.linalg.norm(left, axis=1) * np.linalg.norm(right, axis=2)
         return Weighting(entries * gains[:, None])
     return Weighting(entries, left, right)
-
-
-def _both_closed_loops(
-    closed: ComplexArray, inner: ComplexArray, K: ComplexArray, aim: Aim
-) -> ComplexArray:
-    """To first order, an error E in G moves S G by S E Sᵢ, and T by S E Sᵢ K.
-
-    Sᵢ = (I + KG)⁻¹. The second map is scaled to the peak of the first, so that both are kept
-    equally accurate whatever the units of K.
-    """
-    peak = largest_gain(closed @ K).max() / (_TRACKING if aim == "tracking" else 1)
-    both = [inner, inner @ K * (largest_gain(closed).max() / peak if peak else 0)]
-    # A square factor has the same singular values, and half the columns.
-    return np.linalg.qr(np.concatenate(both, axis=2).mT).R.mT
 
 
 def _finite(values: Array) -> Array:

@@ -11,7 +11,8 @@ from mor_fit.loop.controller.arguments import Setup
 from mor_fit.loop.controller.sampling import SampledPlant
 from mor_fit.loop.stability import loop_stability
 from mor_fit.loop.systems import describe_hidden_modes
-from mor_fit.optimize.feedback.samples import Loop, LoopResponse, log_steps
+from mor_fit.lti.feedback import log_steps
+from mor_fit.optimize.feedback.samples import Loop, LoopResponse
 from mor_fit.sources.delayed import DelayedSource
 from mor_fit.sources.source import Source
 

@@ -13,8 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain, stack_product
 from mor_fit.lti import peaks
+from mor_fit.lti.feedback import inverses_and_log_determinants, log_steps
 from mor_fit.optimize.feedback.controller import Controller
 
 # The largest change in the ratio's logarithm across a gap. It is about the gap over the distance to
@@ -65,23 +66,23 @@ class LoopResponse:
     def __init__(self, plant: PlantSamples, controller: Controller) -> None:
         self.plant, self.controller = plant, controller
         self.K, self.basis = controller.responses(1j * plant.nu)
-        difference = np.eye(self.K.shape[1]) - product(self.K, plant.P22)
-        self.sensitivity, self.log_determinant = _inverse_and_log_determinant(difference)
+        difference = np.eye(self.K.shape[1]) - stack_product(self.K, plant.P22)
+        self.sensitivity, self.log_determinant = inverses_and_log_determinants(difference)
 
     @cached_property
     def controls(self) -> ComplexArray:
         """From w to u."""
-        return product(product(self.sensitivity, self.K), self.plant.P21)
+        return stack_product(stack_product(self.sensitivity, self.K), self.plant.P21)
 
     @cached_property
     def measurements(self) -> ComplexArray:
         """From w to y."""
-        return self.plant.P21 + product(self.plant.P22, self.controls)
+        return self.plant.P21 + stack_product(self.plant.P22, self.controls)
 
     @cached_property
     def closed(self) -> ComplexArray:
         """From w to z."""
-        return self.plant.P11 + product(self.plant.P12, self.controls)
+        return self.plant.P11 + stack_product(self.plant.P12, self.controls)
 
     def log_characteristic(self, span: tuple[float, float]) -> ComplexArray:
         """The characteristic function's logarithm, less that of a stable polynomial.
@@ -221,27 +222,7 @@ def _beside_kept_poles(loop: LoopResponse) -> Array:
     return np.union1d(nearest, last).astype(int)
 
 
-def log_steps(logarithms: ComplexArray) -> ComplexArray:
-    """The changes between neighbours, with each change of phase taken as the shortest."""
-    steps = np.diff(logarithms)
-    return steps - 2j * np.pi * np.round(steps.imag / (2 * np.pi))
-
-
 def loop_gain_bound(K: ComplexArray, P: ComplexArray) -> RealArray:
     """A bound on the eigenvalues of K P for any phases of the entries. It has no units."""
     sizes = np.abs(K) @ np.abs(P)
     return sizes[:, 0, 0] if sizes.shape[1] == 1 else np.abs(np.linalg.eigvals(sizes)).max(axis=1)
-
-
-def product(left: Array, right: Array) -> Array:
-    """`left @ right` for stacks. Broadcasting is several times faster where it will do."""
-    return left * right if left.shape[2] == 1 else left @ right
-
-
-def _inverse_and_log_determinant(stack: ComplexArray) -> tuple[ComplexArray, ComplexArray]:
-    if stack.shape[1] == 1:
-        return 1 / stack, np.log(stack[:, 0, 0])
-    phases, sizes = np.linalg.slogdet(stack)
-    usable = np.isfinite(sizes)[:, None, None]
-    inverse = np.linalg.inv(np.where(usable, stack, np.eye(stack.shape[1])))
-    return np.where(usable, inverse, np.nan), sizes + 1j * np.angle(phases)

@@ -15,9 +15,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from mor_fit.common.arrays import Array, ComplexArray, RealArray
+from mor_fit.common.arrays import Array, ComplexArray, RealArray, stack_product
 from mor_fit.optimize.feedback.controller import Controller
-from mor_fit.optimize.feedback.samples import Loop, product
+from mor_fit.optimize.feedback.samples import Loop
 from mor_fit.optimize.losses import SoftPeak, line_search
 from mor_fit.optimize.objective import Objective, Weighting, squared_sizes
 
@@ -97,7 +97,7 @@ class _Sandwich:
             np.arange(len(left)), 1 + len(left) * rows**2 // _BLOCK_ENTRIES
         ):
             L, R = left[block], self.right[block]
-            inner, outer = product(L.conj().mT, L), product(R.conj(), R.mT)
+            inner, outer = stack_product(L.conj().mT, L), stack_product(R.conj(), R.mT)
             total += (inner.reshape(-1, rows**2).T @ outer.reshape(-1, columns**2)).real
         return total.reshape(rows, rows, columns, columns).swapaxes(1, 2).reshape(self.size, -1)
 
@@ -117,12 +117,12 @@ class _Model:
         plant, uniform = loop.plant, Weighting.uniform(len(loop.plant.nu))
         self.loop, self.loss = loop, _loss(loop, exponent)
         identity = np.broadcast_to(np.eye(loop.K.shape[1]), loop.sensitivity.shape)
-        reach = product(loop.sensitivity, loop.basis)
+        reach = stack_product(loop.sensitivity, loop.basis)
         around = np.concatenate([identity, plant.P22], axis=1)
         signals = np.concatenate([loop.controls, loop.measurements], axis=1)
-        self.closed = _Sandwich(product(plant.P12, reach), signals)
+        self.closed = _Sandwich(stack_product(plant.P12, reach), signals)
         # Each control is measured by its effect on z, so that the size of E has no units.
-        units = np.linalg.norm(product(plant.P12, loop.sensitivity), axis=(0, 1))
+        units = np.linalg.norm(stack_product(plant.P12, loop.sensitivity), axis=(0, 1))
         units = np.where(units > 0, units, units.max() or 1)
         self.change = _Sandwich(units[:, None] * reach, around / units)
 
@@ -130,7 +130,7 @@ class _Model:
         # so Gauss–Newton's Hessian alone would converge slowly.
         peak = self.loss(loop.closed)
         slopes, gradient, hessian = self.loss.expand_with_slopes(self.closed, loop.closed)
-        self.curvature = self.closed.curvature(slopes, product(around, reach)) / peak**2
+        self.curvature = self.closed.curvature(slopes, stack_product(around, reach)) / peak**2
         gradient, hessian = gradient / peak**2, hessian / peak**2 + self.curvature
 
         # A shortfall rises by the trace of Φ X [K; I] P₂₂ S, in which K P₂₂ S = S − I.

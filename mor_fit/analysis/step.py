@@ -19,13 +19,14 @@ import xarray as xr
 from mor_fit.analysis.error import StoredError
 from mor_fit.common.arrays import Array, RealArray
 from mor_fit.lti import grids
+from mor_fit.lti.split import UNDAMPED
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.lti.timebase import Timebase
 
 # The time shown.
 _VISIBLE = 0.01  # of the largest mode's amplitude in the step response: a smaller mode is ignored
 _TO_SETTLE, _TO_GROW = 6, 3  # time constants: to a quarter of a percent, and to twenty times
-_MOST_PERIODS = 40  # of the slowest oscillation. More would be drawn as a solid band.
+_MOST_PERIODS, _UNDAMPED_PERIODS = 40, 10  # of an oscillation. More would be a solid band.
 _NO_TIME_SCALE = 10  # seconds, or samples, for a model with no pole but integrators
 _POINTS_A_PERIOD, _FEWEST_POINTS, _MOST_POINTS = 12, 500, 3000
 
@@ -53,13 +54,14 @@ class Steps(NamedTuple):
 def default_duration(modes: xr.Dataset, delay: RealArray, timebase: Timebase) -> float:
     """How long the modes that show in the step response take to settle, or to grow."""
     frequency, damping = _visible_modes(modes)
+    rates = damping * frequency
+    longest = np.where(np.abs(damping) > UNDAMPED, _MOST_PERIODS, _UNDAMPED_PERIODS)
     with np.errstate(divide="ignore"):
-        rates = damping * frequency
         durations = np.where(rates < 0, _TO_GROW, _TO_SETTLE) / np.abs(rates)
+    durations, growing = np.minimum(durations, longest * 2 * np.pi / frequency), damping < -UNDAMPED
     if not durations.size:
         return max(_NO_TIME_SCALE * float(timebase.dt or 1), 0 if timebase.dt else 3 * delay.max())
-    duration = durations[rates < 0].min() if np.any(rates < 0) else durations.max()
-    duration = min(duration, _MOST_PERIODS * 2 * np.pi / frequency.min())
+    duration = durations[growing].min() if growing.any() else durations.max()
     return float(max(duration, _NO_TIME_SCALE * timebase.dt) + delay.max())
 
 

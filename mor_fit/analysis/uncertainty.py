@@ -21,6 +21,8 @@ _DEPTH = 1e-6  # of the error's peak: the weight follows the error no further do
 # Past the error's last bend, an absolute weight stays above this fraction of its peak. It weights
 # the control in a design, and `control.mixsyn` is ill-conditioned if that vanishes at infinity.
 _LEAST_FEEDTHROUGH = 0.01
+_SINGULAR = 1e-14  # of the model's largest singular value: a smaller one is rounding
+_MOST_FREQUENCIES = 50_000  # at which halving stops, since it would follow rounding for ever
 _GROWING = 0.5  # a log-log slope at the end of the axis that shows an unbounded relative error
 # A slope this far from its asymptote is half a decade from a pole. The band takes another half.
 _BENDING, _BEYOND_BEND = 0.1, 3
@@ -82,6 +84,7 @@ def _over(error: ComplexArray, model: ComplexArray) -> ComplexArray:
     if model.shape[1] < model.shape[2]:
         error, model = error.mT, model.mT
     _, gains, Vh = np.linalg.svd(np.nan_to_num(model), full_matrices=False)
+    gains[gains < _SINGULAR * gains[:, :1]] = 0
     with np.errstate(all="ignore"):
         return error @ Vh.conj().mT / gains[:, None, :]
 
@@ -98,7 +101,7 @@ def _resolved(
             (sizes > higher) & (sizes > np.sqrt(_SAFETY) * lower) & (sizes > _DEPTH * sizes.max())
         )
         new = peaks.halves(omega, rough[:-1] | rough[1:])
-        if not new.size:
+        if not new.size or len(omega) > _MOST_FREQUENCIES or not np.isfinite(sizes).all():
             break
         omega, rows = np.unique(np.append(omega, new), return_index=True)
         sizes = np.append(sizes, size(new))[rows]

@@ -125,16 +125,13 @@ def _figures(
     if unstable:
         return figures | {"disk_margin": 0, "peak_S": np.inf, "peak_T": np.inf}
 
-    def peak(size: Callable[[ComplexArray], RealArray], side: Response, shift: float) -> float:
-        def curve(omega: RealArray) -> RealArray:
-            return size(np.nan_to_num(_sensitivity(side(omega)) - shift * np.eye(min(p, m))))
-
-        return float(peaks.polished(curve, omega, _ACCURACY)[1].max())
+    def shifted(side: Response, shift: float) -> Response:
+        return lambda omega: np.nan_to_num(_sensitivity(side(omega)) - shift * np.eye(min(p, m)))
 
     return figures | {
-        "disk_margin": 1 / max(peak(_structured_gain, side, 0.5) for side in sides),
-        "peak_S": peak(largest_gain, unscaled, 0),
-        "peak_T": peak(largest_gain, unscaled, 1),
+        "disk_margin": np.reciprocal(max(_peak_mu(shifted(side, 0.5), omega) for side in sides)),
+        "peak_S": _peak(shifted(unscaled, 0), omega),
+        "peak_T": _peak(shifted(unscaled, 1), omega),
     }
 
 
@@ -191,14 +188,25 @@ def _margins(loop_gain: Response, omega: RealArray, top: float) -> tuple[float, 
     return min(factors, key=lambda factor: abs(np.log(factor))), phase, crossover
 
 
-def _structured_gain(values: ComplexArray) -> RealArray:
-    """The bound on μ for a complex change in each loop, which `control.disk_margins` uses."""
-    count = values.shape[1]
-    if count == 1:
-        return np.abs(values[:, 0, 0])
-    blocks = np.ones(count, int), np.full(count, 2)
-    # μ lies between the spectral radius and the norm, and matters only where it may be the peak.
-    sizes = np.abs(np.linalg.eigvals(values)).max(axis=1)
-    rows = np.flatnonzero(largest_gain(values) > sizes.max())
-    sizes[rows] = [slycot.ab13md(values[row], *blocks)[0] for row in rows]
-    return sizes
+def _peak(response: Response, omega: RealArray) -> float:
+    return float(peaks.polished(lambda w: largest_gain(response(w)), omega, _ACCURACY)[1].max())
+
+
+def _peak_mu(response: Response, omega: RealArray) -> float:
+    """The peak bound on μ for a complex change in each loop, as in `control.disk_margins`."""
+    values = response(omega)
+    if (count := values.shape[1]) == 1:
+        return _peak(response, omega)
+
+    def mu(values: ComplexArray) -> RealArray:
+        blocks = np.ones(count, int), np.full(count, 2)
+        return np.array([slycot.ab13md(matrix, *blocks)[0] for matrix in values])
+
+    # The bound is costly. It is at most the norm, so only the frequencies of high norm need it.
+    norms, highest, top = largest_gain(values), 0.0, 0
+    for row in np.argsort(-norms):
+        if norms[row] <= highest * (1 + _ACCURACY):
+            break
+        highest, top = max((highest, top), (mu(values[row : row + 1])[0], int(row)))
+    around = omega[max(top - 1, 0) : top + 2]
+    return float(peaks.polished(lambda w: mu(response(w)), around, _ACCURACY)[1].max())

@@ -68,7 +68,9 @@ def test_a_relative_error_with_no_bound():
     with pytest.warns(mor_fit.FitWarning, match="still growing"):
         result.uncertainty_weight(1, relative=True)
     with pytest.raises(ValueError, match="singular"):
-        mor_fit.reduce(1 / (s + 1), 0).uncertainty_weight(relative=True)
+        mor_fit.reduce(
+            control.ss(-np.diag([1, 2]), [[1, 2], [1, -1]], np.eye(2), 0), 1
+        ).uncertainty_weight(relative=True)
 
 
 @pytest.mark.parametrize(("order", "error"), [(-1, ValueError), (21, ValueError), (1.5, TypeError)])

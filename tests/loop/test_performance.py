@@ -99,6 +99,7 @@ def test_figures_of_a_loop_that_may_be_unstable_come_with_a_warning(count):
         assert row(check, "reduced")["gain_margin"] == np.inf
 
 
-def test_no_feedback():
+def test_static_loops():
+    assert row(check_loop(control.tf(1, 1), control.tf(1, 1), 1))["disk_margin"] == np.inf
     found = row(check_loop(PLANT, MODEL, 0))
     assert list(found.values()) == pytest.approx([np.inf, np.inf, np.nan, 2, 1, 0], nan_ok=True)

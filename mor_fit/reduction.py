@@ -159,7 +159,8 @@ def reduce(
         and `tol`, noisy samples are fitted against their noise, but `error` is not weighted.
     loop : system, optional
         What closes a negative-feedback loop round the source. The closed loop is kept accurate,
-        both ``feedback(source, loop)`` and ``feedback(source * loop, I)``.
+        both ``feedback(source, loop)`` and ``feedback(source * loop, I)``: `error` is the
+        geometric mean of their exact relative errors.
     match_dc : bool
         Make the DC gain exactly the source's.
     feedthrough : "free", float or array, optional

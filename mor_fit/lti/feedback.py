@@ -15,6 +15,8 @@ _EPS = np.finfo(float).eps
 ROUNDING = 16 * _EPS
 # Above this ratio of the fastest pole to the slowest, A gives the slow ones to under 9 digits.
 _STIFF = 1e7
+# Across a gap between samples, a turn of the phase this close to a half may have gone either way.
+AMBIGUOUS_TURN = 0.75 * np.pi
 
 
 class Poles(NamedTuple):

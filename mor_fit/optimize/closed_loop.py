@@ -11,12 +11,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, ratio, stack_product
-from mor_fit.lti.feedback import inverses_and_log_determinants, log_steps
+from mor_fit.lti.feedback import AMBIGUOUS_TURN, inverses_and_log_determinants, log_steps
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.objective import Objective, Weighting
 
-# Across a gap between samples, a turn of the phase this close to a half may have gone either way.
-_AMBIGUOUS_TURN = 0.75 * np.pi
 _SAME_START = 0.02  # two starts that differ by this share of their error reach the same minimum
 
 
@@ -98,7 +96,7 @@ class ClosedLoopObjective(Objective):
             logarithms = self.loop.change(misfit, self.weighting.lags).log_determinant
             turns = log_steps(logarithms[self.loop.outer.any(axis=(1, 2))]).imag
         # An unstable pole is half a turn, and the ends of a band leave a quarter unaccounted for.
-        return bool(np.all(np.abs(turns) < _AMBIGUOUS_TURN) and abs(turns.sum()) < _AMBIGUOUS_TURN)
+        return bool(np.all(np.abs(turns) < AMBIGUOUS_TURN) and abs(turns.sum()) < AMBIGUOUS_TURN)
 
     def admitted(self, systems: list[Realization]) -> list[Realization]:
         """Also without repeats: several balancings often keep the same modes."""

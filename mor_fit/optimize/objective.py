@@ -144,7 +144,7 @@ class Objective:
         return True
 
     def admitted(self, systems: list[Realization]) -> list[Realization]:
-        """Those of these systems that it admits, or else all."""
+        """Those of these starts that it admits, or else all."""
         return systems
 
     def allowed_poles(self, poles: ComplexArray) -> ComplexArray:

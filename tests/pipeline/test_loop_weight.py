@@ -42,7 +42,7 @@ def test_the_closed_loop_error_is_halved(name, weight, orders, responses):
 
 
 def loop_error(source, model, other):
-    """The geometric mean of the two relative errors, by slycot. Infinite if the loop is unstable."""
+    """The geometric mean of the two relative errors, by slycot. Infinite for an unstable loop."""
     if not is_stable(model, other):
         return np.inf
     pairs = [(loop(source, other), loop(model, other)) for loop in (control.feedback, tracking)]

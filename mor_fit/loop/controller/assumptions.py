@@ -11,13 +11,11 @@ from mor_fit.loop.controller.arguments import Setup
 from mor_fit.loop.controller.sampling import SampledPlant
 from mor_fit.loop.stability import loop_stability
 from mor_fit.loop.systems import describe_hidden_modes
-from mor_fit.lti.feedback import log_steps
+from mor_fit.lti.feedback import AMBIGUOUS_TURN, log_steps
 from mor_fit.optimize.feedback.samples import Loop, LoopResponse
 from mor_fit.sources.delayed import DelayedSource
 from mor_fit.sources.source import Source
 
-# A turn of the phase across a gap that may as well have been one the other way round.
-_AMBIGUOUS_TURN = 0.75 * np.pi
 _STEADY_SLOPE = 0.5  # a larger change from one octave to the next means dynamics at the edge
 _WHOLE = 0.25  # a count of poles is believed if it is this close to a whole number
 
@@ -54,7 +52,7 @@ def unstable_poles(plant: SampledPlant) -> int | None:
     # relation it is a right angle for each unit of slope, if the slope is steady over two octaves.
     slopes = np.diff(np.interp(np.log2(nu[0]) + np.arange(3), np.log2(nu), logarithms.real))
     slopes /= np.log(2)
-    if not (np.abs(turns).max() < _AMBIGUOUS_TURN and np.ptp(slopes) < _STEADY_SLOPE):
+    if not (np.abs(turns).max() < AMBIGUOUS_TURN and np.ptp(slopes) < _STEADY_SLOPE):
         return None
     count = turns.sum() / np.pi + slopes[0] / 2
     if not abs(count - round(count)) < _WHOLE:
@@ -102,7 +100,7 @@ def doubts_about_stability(plant: SampledPlant, loop: Loop) -> Iterator[str]:
         LoopResponse(samples, K).log_characteristic(plant.grid.span)
         for K in (loop.controller, setup.full)
     )
-    if (gaps := np.flatnonzero(np.abs(log_steps(own - full).imag) > _AMBIGUOUS_TURN)).size:
+    if (gaps := np.flatnonzero(np.abs(log_steps(own - full).imag) > AMBIGUOUS_TURN)).size:
         low, high = setup.timebase.unwarp(samples.nu[gaps[0] : gaps[0] + 2])
         yield (
             f"From {low:.4g} to {high:.4g} rad/s the samples are too sparse or too noisy to tell "

@@ -24,6 +24,10 @@ from mor_fit.optimize.feedback.samples import Loop
 from mor_fit.pipeline.arguments import check_order
 
 _DEFAULT_TOLERANCE = 0.05  # 0.4 dB, which is less than any weight is known to
+_NOT_STABLE = (
+    "By the plant's own coefficients the loop is not stable, or only to within their rounding, "
+    "although its state-space form is. Give the plant as a series connection of StateSpace models."
+)
 
 
 def reduce_controller(
@@ -216,9 +220,3 @@ def _report(
     )
     response = response.dropna("omega")
     return ControllerReduction(system, found.gamma, full.gamma, stable, tuple(assumed), response)
-
-
-_NOT_STABLE = (
-    "By the plant's own coefficients the loop is not stable, or only to within their rounding, "
-    "although its state-space form is. Give the plant as a series connection of StateSpace models."
-)

@@ -12,6 +12,7 @@ from mor_fit.loop.controller.arguments import Setup
 from mor_fit.lti import grids, peaks
 from mor_fit.lti.delay import lags
 from mor_fit.lti.feedback import close_loop, closed_loop_poles
+from mor_fit.lti.split import UNDAMPED
 from mor_fit.optimize.feedback.samples import Grid, LoopResponse, PlantSamples, loop_gain_bound
 from mor_fit.sources.delayed import DelayedSource, delay_band
 from mor_fit.sources.response import samples_at, survey
@@ -39,6 +40,7 @@ class SampledPlant:
         self._measured = np.zeros(0)  # the frequencies of fixed samples
         if setup.omega is not None and not self._is_model:
             self._measured = setup.timebase.warp(setup.omega)
+            self.known = setup.omega[setup.omega > 0][0], setup.band[1]
         self._norm = np.inf  # of the full loop, until `grid` has found it
 
     @cached_property
@@ -124,7 +126,7 @@ class SampledPlant:
 
     @property
     def _is_model(self) -> bool:
-        """Whether the plant is known on the whole axis. `omega` makes only a dense one no less."""
+        """Whether the plant may be evaluated on the whole axis, whatever the band."""
         if self.source.dense is not None:
             return True
         return self.setup.omega is None and not self.source.is_black_box
@@ -155,7 +157,7 @@ class SampledPlant:
             [poles, setup.full.free_poles, np.ones(int(setup.timebase.discrete))]
         )
         # A grid cannot resolve an undamped pole. The closed loop does not have it.
-        return poles[np.abs(poles.real) > 1e-9 * np.abs(poles)]
+        return poles[np.abs(poles.real) > UNDAMPED * np.abs(poles)]
 
     def _first_frequencies(self) -> RealArray:
         setup, source, poles = self.setup, self.source, self._known_poles()

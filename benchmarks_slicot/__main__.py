@@ -5,7 +5,7 @@ import io
 import sys
 from collections.abc import Sequence
 
-from benchmarks_slicot import compare, delay, measured, passive, records
+from benchmarks_slicot import compare, controller, delay, loops, measured, passive, records
 from benchmarks_slicot.accuracy import command as accuracy
 from benchmarks_slicot.paper import command as paper
 from benchmarks_slicot.peers import MissingPeerError
@@ -19,6 +19,8 @@ _COMMANDS = {
     "delay": (delay, "estimate dead times, beside fits that do without them"),
     "records": (records, "fit time records, beside output-error fits and Welch's estimate"),
     "passive": (passive, "make passive models, beside pyMOR's and scikit-rf's"),
+    "loops": (loops, "count the stable loops on public plants that check_loop certifies"),
+    "controller": (controller, "reduce the four-disk controller, beside balred and SB16AD"),
     "speed": (speed, "measure time and memory beside the peers"),
 }
 

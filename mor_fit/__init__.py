@@ -13,7 +13,7 @@ if _typing.TYPE_CHECKING:
     from mor_fit.comparison import compare
     from mor_fit.exceptions import DesignError, FitWarning
     from mor_fit.files import read_model, read_record, read_response
-    from mor_fit.loop import check_loop, design_loop
+    from mor_fit.loop import check_loop, design_loop, reduce_controller
     from mor_fit.plots import bode_plot, time_plot
     from mor_fit.reduction import reduce, reduce_orders
     from mor_fit.result import Reduction, load
@@ -38,6 +38,7 @@ __all__ = [
     "read_record",
     "read_response",
     "reduce",
+    "reduce_controller",
     "reduce_orders",
     "time_plot",
 ]
@@ -59,6 +60,7 @@ _HOMES = {
     "read_record": "mor_fit.files",
     "read_response": "mor_fit.files",
     "reduce": "mor_fit.reduction",
+    "reduce_controller": "mor_fit.loop",
     "reduce_orders": "mor_fit.reduction",
     "time_plot": "mor_fit.plots",
 }

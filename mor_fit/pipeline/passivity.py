@@ -1,6 +1,6 @@
 """`passive=`: what it asks of the problem, and the passive model that replaces the free one."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cache
 from typing import Any, get_args
@@ -14,7 +14,7 @@ from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.optimize.objective import EXACT
 from mor_fit.optimize.passivity import optimize_passive, strongest_modes
 from mor_fit.optimize.truncation import well_conditioned
-from mor_fit.pipeline.fit import HighOrderFit
+from mor_fit.pipeline.closed_loop import Steps
 from mor_fit.pipeline.optimization import Candidate, Stop
 from mor_fit.pipeline.order import fewest
 from mor_fit.pipeline.problem import Problem, list_poles, poles_on_axis
@@ -145,12 +145,7 @@ def _constant_real_part(source: Source) -> RealArray:
 # The model
 
 
-def passive_candidate(
-    free: Candidate,
-    solve: Callable[[Problem], Candidate],
-    fit: Callable[[Problem], HighOrderFit],
-    sampler: Callable[[Problem], Sampler],
-) -> Candidate:
+def passive_candidate(free: Candidate, steps: Steps) -> Candidate:
     """The best passive model of as many states as `free`, or of more if a tolerance needs them."""
     problem, passivity = free.problem, free.problem.passivity
     if passivity is None:
@@ -160,14 +155,14 @@ def passive_candidate(
 
     @cache
     def at(states: int) -> Candidate | None:
-        start = free if states == free.states else solve(problem.with_states(states))
-        truncations = fit(start.problem).truncations
+        start = free if states == free.states else steps.solve(problem.with_states(states), [])
+        truncations = steps.fit(start.problem).truncations
         others = truncations.starts(start.states)
         if passivity.kind == "positive_real":
             others.insert(
                 0, strongest_modes(truncations.system, start.states, start.objective, symmetric)
             )
-        return _optimised(start, others, sampler(start.problem), symmetric)
+        return _optimised(start, others, steps.sampler(start.problem), symmetric)
 
     def error(candidate: Candidate | None) -> float:
         if candidate is None:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mor_fit.common.arrays import Array, RealArray
 from mor_fit.plots.canvas import PLAIN_TEXT, Canvas, set_grid, style
-from mor_fit.plots.panels import model_looks
+from mor_fit.plots.panels import REFERENCE_LINE, model_looks
 
 _MOST_PANELS = 24  # more are too small to read
 _STRETCHES = 2000  # of a long signal, whose extremes are drawn: more than a panel has pixels
@@ -62,7 +62,7 @@ def time_plot(
             canvas = Canvas.given(ax, [(2 * len(outputs), len(measured))])
         for e, i in np.ndindex(measured.shape[:2]):
             y = measured[e, i]
-            canvas.draw((2 * i, e), *_thinned(times, y), label="measured", color="0.72", lw=2)
+            canvas.draw((2 * i, e), *_thinned(times, y), label="measured", **REFERENCE_LINE)
             for own, look in zip(simulated[:, e, i], model_looks(models), strict=True):
                 canvas.draw((2 * i, e), *_thinned(times, own), **look)
                 canvas.draw((2 * i + 1, e), *_thinned(times, y - own), **look)

@@ -70,6 +70,7 @@ def test_the_chain_stays_near_the_free_error(order, free):
         (CHAIN, PR, {"order": 10, "match_dc": True}),
         (CHAIN, PR, {"order": 8, "weight": 1 / (s + 0.1)}),
         (CHAIN, PR, {"order": 8, "norm": "h2"}),
+        (CHAIN, PR, {"order": 12, "loop": control.ss([], [], [], 3 * np.eye(2))}),
         (lambda point: CHAIN(point), PR, {"order": 8, "band": (0.01, 10)}),
         (control.c2d(CHAIN, 0.2, "tustin"), PR, {"order": 10}),
         (scattering(5 * CHAIN), BR, {"order": 10, "feedthrough": "free"}),

@@ -18,7 +18,7 @@ from mor_fit.lti.state_space import Realization
 from mor_fit.lti.timebase import on_axis
 from mor_fit.optimize.descent import Iterate, descend
 from mor_fit.optimize.jacobian import Jacobian
-from mor_fit.optimize.losses import Loss
+from mor_fit.optimize.losses import Derivative, Loss
 from mor_fit.optimize.modal import Modal
 from mor_fit.optimize.objective import EXACT, ROUNDING, Objective, Weighting
 from mor_fit.optimize.reciprocity import PassiveStructure, with_real_shapes
@@ -193,9 +193,10 @@ class _Penalised:
             np.sum(np.minimum(np.linalg.eigvalsh(self._form(misfit)) - self.margin, 0) ** 2)
         )
 
-    def expand(self, jacobian: Jacobian, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
+    def expand(self, jacobian: Derivative, misfit: ComplexArray) -> tuple[RealArray, RealArray]:
         """The penalty's curvature is that of a spectral function: its divided differences."""
         count, outputs = len(self.inner.objective), self.objective.shape[0]
+        assert isinstance(jacobian, Jacobian)
         on_samples = copy.copy(jacobian)
         on_samples.basis = jacobian.basis[:count]
         gradient, hessian = self.inner.expand(on_samples, misfit[:count])

@@ -24,7 +24,7 @@ from mor_fit.plots.canvas import (
 # points go much deeper, and would flatten the rest.
 _ERROR_DEPTH = 1e-5
 _FEW_SAMPLES = 150  # fewer than this get larger dots, which would overlap if there were more
-REFERENCE_LINE = {"color": "0.72", "lw": 2.6}
+REFERENCE_LINE: dict[str, Any] = {"color": "0.72", "lw": 2.6}
 _DASHES = ["--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5))]
 
 Range = tuple[float, float] | None

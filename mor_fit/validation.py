@@ -24,6 +24,11 @@ def time_dataset(record: Record, models: Mapping[Any, Any]) -> xr.Dataset:
     """`measured`, `simulated` and `fit`. Experiments shorter than the longest end in NaN."""
     shape, dt = (len(record.outputs), len(record.inputs)), 0 if record.continuous else record.dt
     leader = as_source(control.ss([], [], [], np.zeros(shape), dt), argument="reference")
+    if not any(np.ptp(u, axis=1).any() for u in record.u):
+        warn(
+            "The inputs of reference never change, so its fit says nothing about a model's gain. "
+            "For a step, include at least one sample from before it."
+        )
     length = max(y.shape[1] for y in record.y)
     measured = np.full((len(record.y), shape[0], length), np.nan)
     for row, y in zip(measured, record.y, strict=True):

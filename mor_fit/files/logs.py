@@ -8,6 +8,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from mor_fit.common.arrays import Array, RealArray
+from mor_fit.exceptions import warn
 from mor_fit.files import time_stamps
 from mor_fit.files.errors import FileError, listed, quoted
 from mor_fit.files.keywords import Keywords
@@ -62,6 +63,10 @@ def from_sheets(sheets: Sequence[Sheet], request: Request) -> Log:
     header, start = _header(sheet, request) or _any_header(sheet)
     headings = _headings(sheet.rows[header] if header < start else [])
     width = max(map(len, sheet.rows[start : start + _RUN]))
+    if headings and all(
+        any(row[len(headings) :]) for row in sheet.rows[start : start + _RUN] if row
+    ):
+        headings = _without_header(headings, width, request)
     columns = [_position(column, headings, width) for column in request.signals]
     headings += [""] * (width - len(headings))
     clock = _time_column(sheet, headings, start, request, columns)
@@ -119,6 +124,16 @@ def _any_header(sheet: Sheet) -> tuple[int, int]:
         elif header < start:
             break
     return header, start
+
+
+def _without_header(headings: list[str], width: int, request: Request) -> list[str]:
+    """No headings, in place of too few. R leaves out the first, and other writers the last."""
+    if any(isinstance(column, str) for column in (*request.signals, request.time)):
+        raise FileError(
+            f"its header has {len(headings)} names, but its rows have {width} cells, so it is not "
+            "clear which is which. Name every column, or give the columns by number."
+        )
+    return []
 
 
 def _headings(row: list[str]) -> list[str]:
@@ -199,6 +214,8 @@ def _data_lines(sheet: Sheet, start: int, columns: list[int], clock: int | None)
             f"its columns have unequal lengths: from line {lines[end] + 1} on, only some have "
             "values. Cut them to the times that they share."
         )
+    if clock is not None and (timed_rows := sum(has_time(rows[k]) for k in lines[end:])) > 1:
+        warn(f"Left out {timed_rows} rows from line {lines[end] + 1} on, which have no values.")
     return lines[:end]
 
 
@@ -227,7 +244,8 @@ def _times(
     sheet: Sheet, lines: list[int], column: int, headings: list[str], heading: str
 ) -> RealArray:
     if time_stamps.is_stamp(_cell(sheet.rows[lines[0]], column)):
-        return time_stamps.stamps_in_seconds([_cell(sheet.rows[line], column) for line in lines])
+        texts = [_cell(sheet.rows[line], column) for line in lines]
+        return time_stamps.stamps_in_seconds(texts, heading)
     numbers, unit = _values(sheet, lines, column, headings)
     return time_stamps.in_seconds(numbers, f"{heading} {unit}")
 

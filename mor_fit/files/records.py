@@ -135,7 +135,7 @@ def _period(log: Log, given: float | None, file: Path) -> float:
         try:
             own = sampling_period(log.times, "its time")
         except ValueError as error:
-            if not (given or own):
+            if not (given or own) or log.times[-1] < 0:
                 raise
             if isinstance(error, GapError):
                 warn(f"{file.name} is read as evenly sampled, but {error}")

@@ -48,6 +48,9 @@ def likeness_to_time(heading: str) -> int:
 def in_seconds(numbers: RealArray, heading: str) -> RealArray:
     """Times from the first, in the unit that the heading names last. Without one, in seconds."""
     unit = next(filter(None, map(_length_of, reversed(_words(heading)))), None)
+    stated = re.search(r"[\[(]([^\])]+)[\])]", heading)
+    if stated and (unit is None or re.search(r"\d", stated[1])):
+        raise FileError(f"its times are in {quoted(stated[1])}, which is no known unit. Give dt=.")
     if unit is None and _SERIAL_DAYS[0] < numbers[0] < _SERIAL_DAYS[1]:
         raise FileError(
             f"its times, from {numbers[0]:.10g}, could be seconds or a spreadsheet's days. Give "
@@ -64,7 +67,7 @@ def is_stamp(text: str) -> bool:
     return bool(_CLOCK.match(text.strip()) or _CALENDAR.match(text.strip()))
 
 
-def stamps_in_seconds(texts: Sequence[str]) -> RealArray:
+def stamps_in_seconds(texts: Sequence[str], heading: str) -> RealArray:
     """The seconds from the first of these clock readings or dates."""
     texts = [text.strip() for text in texts]
     if _CALENDAR.match(texts[0]):
@@ -74,6 +77,8 @@ def stamps_in_seconds(texts: Sequence[str]) -> RealArray:
             return _from_calendar(texts)
         moments = [each if each.tzinfo else each.replace(tzinfo=UTC) for each in moments]
         return np.array([(each - moments[0]).total_seconds() for each in moments])
+    if re.fullmatch(r"\d+:\d\d", texts[0]) and (form := re.search(r"(?i)h:mm|m:ss", heading)):
+        texts = [text + (":00" if form[0].lower() == "h:mm" else ".0") for text in texts]
     seconds = np.array([_clock(text) for text in texts])
     # The clock starts again at midnight, or each hour if it shows only minutes and seconds.
     turn = _DAY if texts[0].count(":") > 1 or not re.search("[.,]", texts[0]) else 3600

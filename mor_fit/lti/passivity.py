@@ -18,10 +18,12 @@ from mor_fit.lti.timebase import on_axis
 
 Kind: TypeAlias = Literal["positive_real", "bounded_real"]
 
-PRINTED = 3e-5  # of the peak: a file's samples may be this far off, by their few digits alone
+PRINTED = 3e-5  # a file's samples may be off by this share, by their few digits alone
+_DEPTH = 1e-6  # of its peak: a smaller response has fewer correct digits
 _DEVIATIONS = 3  # of the noise in all entries together, which moves a slack further only rarely
 _BEYOND = np.geomspace(2, 1e3, 10)  # times beyond the poles: from there on, one power of ω rules
 _ROUNDING = 2e-14  # of the terms of the response: a slack that is no further under 0 counts as 0
+_CANCELLING = 50  # times the peak gain: the most that those terms count for
 _REFINEMENTS = 6  # halvings round each least slack, which locate it to a thousandth of its depth
 
 
@@ -56,9 +58,18 @@ class Passivity:
         return np.asarray(np.linalg.eigvalsh(self.form(values))[:, 0])
 
     def is_violated(self, values: Array, noise: RealArray | None, rounding: float) -> Array:
-        """Which samples are further from passive than their noise, or this share of their peak."""
-        doubt = 0 if noise is None else _DEVIATIONS * np.linalg.norm(noise, 2, axis=(1, 2))
-        return self.slack(values) < -doubt - rounding * np.abs(values).max()
+        """Which samples are further from passive than their noise, or this share of their size."""
+        scales = np.ones((len(values), 1, 1))
+        if self.kind == "positive_real":  # each port counts in its own size at each frequency
+            sizes = np.abs(np.diagonal(values, axis1=1, axis2=2))
+            sizes += _DEPTH * sizes.max(axis=0) + np.finfo(float).tiny ** 0.25
+            scales = 1 / np.sqrt(sizes[:, :, None] * sizes[:, None, :])
+        slack = np.linalg.eigvalsh(scales * self.form(values))[:, 0]
+        if noise is None:
+            return np.asarray(slack < -rounding)
+        active = slack < -rounding - _DEVIATIONS * np.linalg.norm(scales * noise, 2, axis=(1, 2))
+        # An estimate of the noise can be too low at one sample.
+        return np.asarray(active & (np.convolve(active, np.ones(3))[1:-1] > 1))
 
     def nearest(self, value: RealArray) -> RealArray:
         """The passive real matrix that is nearest to this one."""
@@ -92,7 +103,10 @@ class Passivity:
                 new = np.setdiff1d(grids.between(nu)[gaps], nu)
                 nu, rows = np.unique(np.append(nu, new), return_index=True)
                 slack = np.append(slack, slack_at(new))[rows]
-        lows = lows[slack[lows] < -_ROUNDING * self._size_of_terms(system, nu[lows])]
+        # Terms that cancel must not excuse a violation that other coordinates would show.
+        peak = np.abs(response(on_axis(nu))).max()
+        sizes = np.minimum(self._size_of_terms(system, nu[lows]), _CANCELLING * peak)
+        lows = lows[slack[lows] < -_ROUNDING * sizes]
         return nu[lows], slack[lows]
 
     def _hamiltonian_eigenvalues(self, system: Realization) -> ComplexArray:

@@ -23,6 +23,7 @@ from mor_fit.optimize.modal import Modal
 from mor_fit.optimize.objective import EXACT, ROUNDING, Objective, Weighting
 from mor_fit.optimize.reciprocity import PassiveStructure, with_real_shapes
 from mor_fit.optimize.refinement import losses
+from mor_fit.optimize.residues import refit_outputs
 from mor_fit.optimize.unsampled import least_width
 
 _MARGIN = 0.02  # the slack that is aimed at, as a share of the model's error at that frequency
@@ -34,7 +35,8 @@ _NARROWING = 2  # in one round, of a resonance: a sharper one could hide between
 _REMEMBERED = 6  # rounds for which a violation's frequency is still watched
 _LEAST_CURVATURE = 1e-3  # of the greatest: turning the form's eigenvectors costs no less
 _BEYOND = 1e3  # times past the poles, or under the peak: the units shrink no further
-_SPREAD = 1e-6  # the least share by which repeated poles are moved apart
+_CANCELLING = 1e3  # times the peak gain: modes this large leave no digits for a slack
+_SPREADS = (1e-4, 1e-3, 1e-2, 0.1, 0.3)  # the shares by which such poles are moved apart
 _UNCHANGED = 1.001  # times the least error: a start that is passive with no more is the answer
 
 
@@ -45,12 +47,19 @@ def optimize_passive(
 
     `least` is the error of the best free model, which no passive one is expected to beat.
     """
+    good_enough = max(_UNCHANGED * least, EXACT * objective.size)
+    if (
+        not symmetric
+        and objective.error(start) <= good_enough
+        and not passivity.violations(start)[0].size
+    ):
+        return start
     if symmetric:
         pins = (pin._replace(value=(pin.value + pin.value.T) / 2) for pin in objective.pins)
         objective = replace(objective, pins=tuple(pins))
     structure = PassiveStructure(passivity, objective.pins, symmetric)
     objective = replace(objective, structure=structure)
-    current = Iterate.at(_modal(start), objective)
+    current = Iterate.at(_modal(start, objective), objective)
     weight, found, passive = 0.0, [], []
     for count in itertools.count():
         system = current.realize(objective)
@@ -70,7 +79,7 @@ def optimize_passive(
                 break
         if not found[-1].size:
             passive.append(system)
-            if count or error <= max(_UNCHANGED * least, EXACT * objective.size):
+            if count or error <= good_enough:
                 break
         if weight > _FIRMEST * _RISE**_LAST_ROUNDS or (
             passive and count > 1 and error > objective.error(passive[0])
@@ -79,17 +88,21 @@ def optimize_passive(
         nu = np.unique(np.concatenate([watching_grid(current.model.poles), *found[-_REMEMBERED:]]))
         inner = losses(objective)[min(1 + count // 2, 2) if objective.peak else 0]
         loss = _Penalised.of(inner, passivity, current.model, nu, error)
-        widths = np.abs(current.model.poles.real)
-        floors = widths / _NARROWING
-        if not objective.covers_axis:  # nor may it become too narrow for the samples to show
-            floors = np.clip(least_width(current.model.poles, objective), floors, widths)
-        current = Iterate.at(current.model, loss.objective, floors)
+        current = Iterate.at(current.model, loss.objective, _floors(current.model, objective))
         # At first the penalty is no larger than the error, so that the poles can find their way.
         weight = _RISE * weight or 1 / float(
             np.clip(loss.shortfall(current.misfit), 1, 1 / ROUNDING)
         )
         current = descend(current, replace(loss, weight=min(weight, _FIRMEST)), _STEPS, _GAIN)
     return min(passive, key=objective.error, default=None)
+
+
+def _floors(model: Modal, objective: Objective) -> RealArray:
+    """How near to the axis each pole may come in one round."""
+    widths = np.abs(model.poles.real)
+    if objective.covers_axis:
+        return widths / _NARROWING
+    return np.clip(least_width(model.poles, objective), widths / _NARROWING, widths)
 
 
 def strongest_modes(
@@ -100,7 +113,7 @@ def strongest_modes(
     That takes a residue which is Hermitian and not negative. Their sum is then positive real
     exactly, which no penalty achieves with fewer modes than ports.
     """
-    model = _modal(system)
+    model = _modal(system, objective)
     residues = np.moveaxis(model.residues, -1, 0)
     parts = (residues + residues.conj().mT) / 2
     parts[0 if real else model.pairs :].imag = 0
@@ -118,14 +131,22 @@ def strongest_modes(
     return Modal(poles, c, c.conj(), model.D, int(kept[: model.pairs].sum())).realize()
 
 
-def _modal(system: Realization) -> Modal:
-    """The modal form, for which repeated poles are moved apart."""
+def _modal(system: Realization, objective: Objective) -> Modal:
+    """The modal form, with repeated poles moved apart until their residues no longer cancel."""
     if system.order == 0:
         return Modal.static(system.D)
-    spread, A = _SPREAD, system.A
-    while (model := Modal.of(system._replace(A=A))) is None:
-        A = system.A + np.diag(system.A.diagonal() * np.linspace(0, spread, len(A)))
-        spread *= 10
+    A, peak = system.A, np.abs(objective.values).max()
+    for spread in 0, *_SPREADS:
+        moved = system._replace(A=A + np.diag(A.diagonal() * np.linspace(0, spread, len(A))))
+        model = Modal.of(refit_outputs(moved, objective) if spread else system)
+        if model is None:
+            continue
+        # A pole beyond the samples may have a high peak there, so it is judged at their end.
+        nearest = np.clip(np.abs(model.poles.imag), *objective.span)
+        if np.abs(model.residues / (1j * nearest - model.poles)).max() <= _CANCELLING * peak:
+            break
+    if model is None:
+        raise np.linalg.LinAlgError("the poles cannot be told apart")
     return model
 
 

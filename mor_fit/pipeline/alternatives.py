@@ -108,6 +108,8 @@ def _stable_unless_costly(problem: Problem, steps: Steps, starts: list[Realizati
             stable = min(stable, _with_exact_integrators(free, stable), key=_error)
             if stable.error > max(cost * free.error, EXACT * size):
                 return _warned_of_instability(stable, free)
+    if (simpler := _far_simpler_if_unstable(stable, unconstrained, steps)) is not None:
+        return simpler
     if problem.parts.stable is False:
         option = "stable=True" if problem.passivity is None else "passive"
         return stable.with_warning(
@@ -116,6 +118,38 @@ def _stable_unless_costly(problem: Problem, steps: Steps, starts: list[Realizati
             f"stabilise the source. Leave {option.partition('=')[0]} out to keep those poles."
         )
     return stable
+
+
+def _far_simpler_if_unstable(
+    stable: Candidate, unconstrained: Problem, steps: Steps
+) -> Candidate | None:
+    """An unstable model that predicts noisy samples better with under half the states.
+
+    Free to choose its order, a stable model can mimic an unstable pole with resonances between the
+    samples, and then misses none of them grossly.
+    """
+    states = (stable.states - 1) // 2
+    if stable.surprise is None or not states or stable.problem.stable:
+        return None
+    if not steps.fit(stable.problem).found_unstable_poles:
+        return None
+    fit = steps.fit(unconstrained)
+    if fit.alone(fit.method, states).error(states) > _AS_GOOD * stable.error:
+        return None
+    free = steps.solve(unconstrained, [])
+    better = free.surprise is not None and free.surprise < stable.surprise
+    if not (better and free.states <= states and _is_credible(free.system, stable)):
+        return None
+    return free.with_warning(
+        f"The model is unstable, with poles at {_listed_unstable(free)}, because a stable one "
+        f"predicts the samples less well even with {stable.states} states. Use stable=True to "
+        "insist on stability, or stable=False to accept this."
+    )
+
+
+def _listed_unstable(model: Candidate) -> str:
+    poles = _unstable_poles(model.system)
+    return list_poles((1 + poles) / (1 - poles) if model.problem.timebase.discrete else poles)
 
 
 def _may_gain_by_instability(stable: Candidate, unconstrained: Problem, steps: Steps) -> bool:
@@ -199,7 +233,7 @@ def _warned_of_instability(stable: Candidate, free: Candidate) -> Candidate:
     problem, poles = stable.problem, _unstable_poles(free.system)
     reported = problem.as_reported(stable.objective)
     errors = [reported.relative(reported.error(candidate.system)) for candidate in (stable, free)]
-    listed = list_poles((1 + poles) / (1 - poles) if problem.timebase.discrete else poles)
+    listed = _listed_unstable(free)
     # Conjugating a stable system's response mirrors all its poles.
     convention = (
         " If the samples follow the convention exp(-j omega t), conjugate them first."

@@ -23,7 +23,7 @@ from mor_fit.sources.source import Source
 
 _ROUNDING = 1e-14  # of a pinned value: a slack that is no further under 0 counts as 0
 _WITHIN_NOISE = 2  # the RMS difference between G and Gᵀ, in deviations, of a reciprocal device
-_SOLVED = 1e-6  # of the peak: how far off a model's samples may be, at a very sharp resonance
+_SOLVED = 1e-6  # how far off a model's samples may be, at a very sharp resonance
 _BESIDE = 1e-4  # of a pole's frequency: there its own residue rules the response
 _AFFORDABLE = 1.1  # times the free model's error: no further start is tried for less
 _RESAMPLINGS, _UNCHANGED = 2, 1.02  # rounds of new samples, while they raise the error this much
@@ -191,7 +191,12 @@ def _optimised(
     """From the free model, and from the `others` too for as long as passivity costs much."""
     passivity, found = free.problem.passivity, []
     assert passivity is not None
-    for start in free.system, *others:
+    # The last start has no dynamics, so it is passive if D is.
+    for start in (
+        free.system,
+        *others,
+        free.system._replace(B=0 * free.system.B, C=0 * free.system.C),
+    ):
         objective = free.objective
         for _ in range(1 + _RESAMPLINGS):
             if (

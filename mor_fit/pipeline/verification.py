@@ -13,6 +13,7 @@ from mor_fit.lti.split import is_stable
 from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.optimize.constraints import pinned
 from mor_fit.optimize.objective import EXACT, ROUNDING, Objective
+from mor_fit.optimize.residues import state_responses
 from mor_fit.optimize.truncation import padded
 from mor_fit.pipeline.optimization import Candidate
 from mor_fit.pipeline.problem import Problem, own_matrices
@@ -188,6 +189,10 @@ def _against_given(verified: Verified, is_copy: bool) -> Verified:
         if parts.kept is not None or source.split.hidden.size:
             slack += _SPLIT_ERROR * kept + _ROUNDINGS * rounding
             slack[_ROUNDINGS * rounding > np.abs(given)] = np.inf  # the source has no digit here
+        if parts.kept is not None and not judged.values.any():
+            # At a zero of the kept part its modes cancel only to rounding, and nothing hides that.
+            states = np.linalg.norm(state_responses(parts.kept, points), axis=1, keepdims=True)
+            slack += ROUNDING * np.linalg.norm(parts.kept.C, axis=1)[:, None] * states
         # Integrators that rounding had scattered were gathered, which shows close to them.
         nearness = source.split.scatter / np.abs(points - problem.timebase.discrete)
         slack += np.nan_to_num(

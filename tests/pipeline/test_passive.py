@@ -135,6 +135,24 @@ def test_an_active_source_is_told_where_and_by_how_much():
     assert 0.99 < control.linfnorm(result.system)[0] <= 1
 
 
+def test_a_repeated_pole_and_a_weak_port_hide_no_violation():
+    with pytest.warns(mor_fit.FitWarning, match="not positive real"):
+        result = mor_fit.reduce(1 / (s + 1) ** 2, 2, passive=PR)
+    assert_passive(result, PR)
+    assert result.absolute_error < 0.2
+    with pytest.warns(mor_fit.FitWarning, match="not positive real"):
+        mor_fit.reduce(control.append(1 / (s + 1), 1e-6 / (s + 2) ** 2), 3, passive=PR)
+
+
+def test_an_undamped_structure_is_returned_without_a_doubt():
+    K = np.diag([2, 2.3, 2.6, 2.9]) - np.eye(4, k=1) - np.eye(4, k=-1)
+    B = np.eye(8)[:, [4, 7]]
+    full = control.ss(np.block([[0 * K, np.eye(4)], [-K, 0 * K]]), B, B.T, 0)
+    result = mor_fit.reduce(full, 8, passive=PR)
+    assert result.error < 1e-9
+    assert result.system(0.3j) == pytest.approx(full(0.3j))
+
+
 def test_a_violation_between_any_samples_is_found():
     # A resonance a millionth wide, whose tip passes 1 by a ten-millionth.
     system = control.ss(0.5 + 0.5000001 * 2e-6 * 7 * s / (s**2 + 2e-6 * 7 * s + 49))

@@ -233,3 +233,23 @@ def test_a_short_delay_is_not_taken_for_the_length_of_the_record(seed):
     u, plant = 1.0 * (TIMES > 5), control.c2d(2 / (3 * s + 1) / (s + 1), DT)
     y = noisy(np.pad(outputs(plant, u)[0], (7, 0))[: len(u)], 0.01, np.random.default_rng(seed))
     assert mor_fit.reduce(Record(u, y, DT), 2, delay="auto").delay.item() < 1
+
+
+def test_an_unstable_pole_is_not_mimicked_by_resonances_between_the_lines(rng):
+    plant, r = control.c2d(5 / (s - 1) / (s + 5), DT), multisine(rng, np.arange(1, 150), 400)
+    r = np.tile(r / r.std(), 5)
+    u, y = closed_loop(plant, control.tf(3, 1, DT), r, 0.01 * rng.normal(size=len(r)))
+    with pytest.warns(mor_fit.FitWarning, match="unstable"):
+        result = mor_fit.reduce(Record(u, y, DT, reference=r))
+    assert np.sort(result.system.poles()) == pytest.approx(np.exp([-5 * DT, DT]), abs=2e-3)
+
+
+def test_a_settled_step_test_has_independent_errors_of_the_stated_size():
+    plant, u = control.c2d(2 / (1.5 * s + 1), DT), 1.0 * (np.arange(300) >= 40)
+    squares = []
+    for seed in range(20):
+        y = outputs(plant, u) + 0.04 * np.random.default_rng(seed).normal(size=300)
+        squares += [
+            in_noise_units(mor_fit.frequency_response(Record(u, y, DT)), plant)[0, 0, :8] ** 2
+        ]
+    assert np.mean(squares) == pytest.approx(1, abs=0.35)

@@ -110,13 +110,17 @@ def without_line(number, instead=""):
         (PLAIN + "10.00,1,\n10.05,1,\n", {}, "unequal lengths: from line 202"),
         ("time,valve,level\n" + rows("{clock:%H:%M:%S},{u},{y}"), {}, "not evenly spaced"),
         ("time,valve,level\n", {}, "no rows"),
+        ("time,valve,level\n" + rows("{k},{t:.2f},{u},{y}"), {}, "3 names, but its rows have 4"),
+        (PLAIN.replace("time", "time (ticks)"), {}, "no known unit"),
+        (PLAIN.replace("time", "time [10 ms]"), {}, "no known unit"),
+        ("time,valve,level\n" + rows("-{k},{u},{y}"), {"dt": 1}, "runs backwards"),
         (
             "time,valve,level\n" + rows("45322.{ms:04},{u},{y}"),
             {},
             "seconds or a spreadsheet's days",
         ),
     ],
-    ids=range(12),
+    ids=range(16),
 )
 def test_refusals(text, keywords, message):
     with pytest.raises(ValueError, match=message):

@@ -108,3 +108,8 @@ def test_the_plot_has_each_experiment_and_the_fits():
     assert mor_fit.bode_plot(table).axes.shape == (5, 2)
     with pytest.raises(TypeError, match="for a Record"):
         mor_fit.time_plot(mor_fit.compare(LAG, {"same": LAG}))
+
+
+def test_a_constant_input_cannot_validate():
+    with pytest.warns(mor_fit.FitWarning, match="never change"):
+        fit(Record(np.ones(200), outputs(LAG, np.ones(200)), DT), -LAG)

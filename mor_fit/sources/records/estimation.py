@@ -11,10 +11,10 @@ from mor_fit.common.threads import one_blas_thread
 from mor_fit.exceptions import warn
 from mor_fit.sources.labelled import RawResponse
 from mor_fit.sources.records import excitation
-from mor_fit.sources.records.bands import WITH_TRANSIENT, Bands, Spectrum, estimate_bands
+from mor_fit.sources.records.bands import STEADY, WITH_TRANSIENT, Bands, Spectrum, estimate_bands
 from mor_fit.sources.records.closed_loop import plant_in_loop
 from mor_fit.sources.records.excitation import ExcitationError
-from mor_fit.sources.records.local_fit import Estimate
+from mor_fit.sources.records.local_fit import Degrees, Estimate
 from mor_fit.sources.records.periodic import periodic_response
 from mor_fit.sources.records.record import Record
 
@@ -77,8 +77,8 @@ def _response(record: Record) -> tuple[RealArray, ComplexArray, RealArray]:
     if period := record.period or excitation.find_period(drivers):
         found = periodic_response(experiments, len(names), period, closed_loop=closed_loop)
     else:
-        spectra = [_spectrum(signals, len(names)) for signals in experiments]
-        found = estimate_bands(spectra, WITH_TRANSIENT, periodic=False, closed_loop=closed_loop)
+        spectra, choices = _spectra(experiments, len(names))
+        found = estimate_bands(spectra, choices, periodic=False, closed_loop=closed_loop)
     angles, estimate = found[0], found[1]
     smooth, excited = estimate, np.ones((len(angles), len(names)), bool)
     if isinstance(found, Bands):
@@ -114,9 +114,20 @@ def _normalised(experiments: Sequence[RealArray]) -> tuple[list[RealArray], Real
     return [(signals - signals.mean(axis=0)) / scales for signals in experiments], scales
 
 
-def _spectrum(signals: RealArray, inputs: int) -> Spectrum:
+def _spectra(
+    experiments: Sequence[RealArray], inputs: int
+) -> tuple[list[Spectrum], Sequence[Degrees]]:
+    """Those of experiments that do not repeat, and the local fits that suit them."""
+    periods = [excitation.as_one_period(signals, inputs) for signals in experiments]
+    steady = [np.hsplit(signals, [inputs]) for signals in periods if signals is not None]
+    if len(steady) == len(experiments):
+        return [_spectrum(*pair) for pair in steady], STEADY
+    pairs = [excitation.with_rest_before(*np.hsplit(signals, [inputs])) for signals in experiments]
+    return [_spectrum(*pair) for pair in pairs], WITH_TRANSIENT
+
+
+def _spectrum(u: RealArray, y: RealArray) -> Spectrum:
     """The DFT without the line at 0, which holds the offsets, or the real one at Nyquist's."""
-    u, y = excitation.with_rest_before(signals[:, :inputs], signals[:, inputs:])
     lines = np.arange(1, (len(u) + 1) // 2)
     U, Y = (scipy.fft.rfft(each, axis=0, norm="ortho")[lines] for each in (u, y))
     return Spectrum(2 * np.pi * lines / len(u), U, Y)

@@ -11,6 +11,9 @@ from mor_fit.common.arrays import Array, RealArray
 # this share of its range. Later than that, its effect can be told from that of an initial state.
 _EARLY, _STILL = 0.2, 0.2
 _REST = 0.25  # of the record's length: the rest put before it, which makes the step a later one
+# Signals have settled if, in this last share of the record and at least so many samples, they drift
+# by under so many deviations of chance, and scatter by little more than their noise.
+_SETTLING, _FEWEST_SETTLED, _CHANCE, _WHITE = 0.3, 20, 4, 1.3
 # A shifted input repeats if the difference has this share of the power of two unrelated inputs.
 # That allows for 3% of noise on a measured input.
 _REPEATS = 1e-3
@@ -24,20 +27,44 @@ class ExcitationError(ValueError):
     """No frequency response follows from the record. It can still validate a model."""
 
 
-def with_rest_before(u: RealArray, *others: RealArray) -> tuple[RealArray, ...]:
-    """The signals, led by a rest if `u` only steps or pulses near its start.
+def samples_at_rest(u: RealArray) -> int:
+    """How many samples come before `u` moves, if it only steps or pulses near its start. Else 0.
 
     The response to such an input looks like that to an initial state. So the plant is taken to
-    have been at rest, at the levels that the signals have before `u` moves, which become 0.
+    have been at rest, at the levels that the signals have before.
     """
     ranges = np.ptp(u, axis=0)
     moving = ranges > _STILL * ranges.max()
     late = np.ptp(u[int(_EARLY * len(u)) + 1 :], axis=0)
     if not ranges.any() or np.any(late[moving] > _STILL * ranges[moving]):
+        return 0
+    return int(np.any(np.abs(u - u[0])[:, moving] > _STILL * ranges[moving] / 2, axis=1).argmax())
+
+
+def with_rest_before(u: RealArray, *others: RealArray) -> tuple[RealArray, ...]:
+    """The signals, led by a rest at 0 if they have `samples_at_rest`."""
+    if not (before := samples_at_rest(u)):
         return u, *others
-    before = np.any(np.abs(u - u[0])[:, moving] > _STILL * ranges[moving] / 2, axis=1).argmax()
     rest = [(int(_REST * len(u)), 0), (0, 0)]
     return tuple(np.pad(signal - signal[:before].mean(axis=0), rest) for signal in (u, *others))
+
+
+def as_one_period(signals: RealArray, inputs: int) -> RealArray | None:
+    """A step test that has settled within its noise, less a ramp that makes its ends meet.
+
+    Its differences are then one period of a steady state, which has no leakage. A transient that
+    need not be fitted leaves the lowest frequencies sharper, and their errors independent.
+    """
+    before, tail = samples_at_rest(signals[:, :inputs]), signals[-int(_SETTLING * len(signals)) :]
+    if not before or len(tail) < _FEWEST_SETTLED:
+        return None
+    noise = np.diff(tail, axis=0).std(axis=0) / np.sqrt(2)
+    halves = [half.mean(axis=0) for half in np.array_split(tail, 2)]
+    drifts = np.abs(halves[1] - halves[0]) * np.sqrt(len(tail)) / 2
+    if np.any(drifts > _CHANCE * noise) or np.any(tail.std(axis=0) > _WHITE * noise + _ROUNDING):
+        return None
+    rise = halves[1] - signals[:before].mean(axis=0)
+    return np.asarray(signals - np.arange(len(signals))[:, None] / len(signals) * rise)
 
 
 def are_commands(inputs: Sequence[RealArray]) -> Array:

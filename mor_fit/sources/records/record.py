@@ -121,6 +121,8 @@ def sampling_period(times: RealArray, what: str) -> float:
         return _roundest(step, np.abs(times - start - step * counts).max() / len(times))
     steps = np.diff(times)
     usual = np.median(steps)
+    if usual < 0:
+        raise ValueError(f"{what} runs backwards. Reverse the order of the samples.")
     worst = int(np.abs(steps - usual).argmax())
     found = f"from sample {worst + 1} to {worst + 2} is {steps[worst]:.6g} s"
     mostly_even = usual > 0 and np.mean(np.abs(steps - usual) > _JITTER * usual) < 0.1

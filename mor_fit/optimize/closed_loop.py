@@ -16,6 +16,7 @@ from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.objective import Objective, Weighting
 
 _SAME_START = 0.02  # two starts that differ by this share of their error reach the same minimum
+_KEPT_GAIN = 0.5  # of the full loop's return difference at the lowest frequency: 6 dB
 
 
 class Change(NamedTuple):
@@ -90,7 +91,20 @@ class ClosedLoopObjective(Objective):
         peaks = np.nanmax(gains, axis=1, keepdims=True, initial=0)
         return ratio(gains, peaks).max(axis=0) * np.prod(peaks ** (1 / len(peaks)))
 
-    def admits(self, misfit: ComplexArray) -> bool:
+    def allows_step(self, before: ComplexArray, after: ComplexArray) -> bool:
+        """A stable loop must stay stable, and must keep its gain at the lowest frequency.
+
+        Where that gain is high, neither response shows its size. Without it the loop would have a
+        very slow pole, and would no longer reject disturbances.
+        """
+        rows = np.flatnonzero(self.loop.outer.any(axis=(1, 2)))[:1]
+        loop, lags = self.loop[rows], self.weighting[rows].lags
+        old, new = (loop.change(one[rows], lags).log_determinant.real for one in (before, after))
+        if np.any(new < np.minimum(old, np.log(_KEPT_GAIN))):
+            return False
+        return self._is_stable(after) or not self._is_stable(before)
+
+    def _is_stable(self, misfit: ComplexArray) -> bool:
         """Whether the loop stays stable: by Nyquist's criterion, det(I + Sᵢ K E) does not wind."""
         with np.errstate(all="ignore"):
             logarithms = self.loop.change(misfit, self.weighting.lags).log_determinant
@@ -106,7 +120,7 @@ class ClosedLoopObjective(Objective):
             near = _SAME_START * self.norm(self.weighting(misfit))
             if not any(self.norm(self.weighting(misfit - other)) < near for _, other in distinct):
                 distinct.append((system, misfit))
-        stable = [system for system, misfit in distinct if self.admits(misfit)]
+        stable = [system for system, misfit in distinct if self._is_stable(misfit)]
         return stable or [system for system, _ in distinct]
 
     @cached_property

@@ -74,7 +74,7 @@ def _step(current: Iterate, value: float, loss: Loss) -> tuple[Iterate, float] |
     """
     jacobian = Jacobian(current.model, loss.objective.points, loss.objective.pins)
     equations = _StepEquations(jacobian, current, loss)
-    damping, admits = current.damping, loss.objective.admits
+    damping = current.damping
     for _ in range(_MOST_REJECTIONS):
         step = equations.solve(damping)
         if step is not None:
@@ -82,7 +82,7 @@ def _step(current: Iterate, value: float, loss: Loss) -> tuple[Iterate, float] |
             length, promised = _line_search(loss, current.misfit, change, value)
             enough = value - 0.75 * (value - promised)
             trial, reached = _trial(current, length * step, length * change, loss, enough)
-            if reached < value and (admits(trial.misfit) or not admits(current.misfit)):
+            if reached < value and loss.objective.allows_step(current.misfit, trial.misfit):
                 gain = (value - reached) / max(value - promised, 1e-300)
                 # The usual trust-region rule: trust a step that kept most of its promise.
                 factor = 0.1 if gain > 0.75 else 1 if gain > 0.3 else 4

@@ -139,12 +139,12 @@ class Objective:
         """The objectives of whose errors this one's is the geometric mean."""
         return (self,)
 
-    def admits(self, misfit: ComplexArray) -> bool:
-        """Whether a model is fit for use, whatever its error. A descent never gives that up."""
+    def allows_step(self, before: ComplexArray, after: ComplexArray) -> bool:
+        """Whether a descent may go from one misfit to another that has a lower error."""
         return True
 
     def admitted(self, systems: list[Realization]) -> list[Realization]:
-        """Those of these starts that it admits, or else all."""
+        """Those of these starts that are worth optimising. There is always one."""
         return systems
 
     def allowed_poles(self, poles: ComplexArray) -> ComplexArray:

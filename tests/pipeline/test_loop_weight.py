@@ -59,6 +59,7 @@ def test_the_four_disk_controllers_beat_balred_and_gain_by_each_state(controller
         errors.append(loop_error(controller, result.system, plant))
         assert result.error == pytest.approx(errors[-1], rel=0.01)
         assert errors[-1] < loop_error(controller, control.balred(controller, order), plant)
+        assert result.system.dcgain() / controller.dcgain() > 0.49
     assert errors == sorted(errors, reverse=True)
 
 

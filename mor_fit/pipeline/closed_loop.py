@@ -80,7 +80,7 @@ def _grown_from_below(candidate: Candidate, steps: Steps, solve: Solve) -> Candi
             fit = steps.fit(problem)
             rough = optimize(fit.truncate(states, []), fit, steps.sampler(problem), aim)
         if _is_far_off(best) or rough.error < aim:
-            lower = _or_cautious(solve(problem, [ladder[-1].system]), steps)
+            lower = _or_cautious(solve(problem, []), steps)
             if _rank(lower) < (_destabilises(best), aim):
                 ladder, behind = [*ladder, lower], 0
         if behind == 2:

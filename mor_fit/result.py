@@ -45,7 +45,8 @@ class Reduction(NotASystem):
     method : str
         The fitting method that was used.
     absolute_error : float
-        ‖W (G − Gr)‖ in the norm and band of the call, with W from `weight` and `loop`.
+        ‖W (G − Gr)‖ in the norm and band of the call, with W from `weight`. With `loop`, the
+        geometric mean of the two closed loops' errors.
     error : float
         `absolute_error` over ‖W G‖.
     hankel_values : numpy.ndarray

@@ -15,8 +15,8 @@ from mor_fit.optimize.objective import EXACT, ROUNDING
 from mor_fit.optimize.truncation import feasible
 from mor_fit.optimize.unsampled import are_resolved
 from mor_fit.pipeline import prediction
-from mor_fit.pipeline.closed_loop import Steps, best_in_loop, no_worse_in_loop
-from mor_fit.pipeline.optimization import Candidate, Stop
+from mor_fit.pipeline.closed_loop import best_in_loop, no_worse_in_loop
+from mor_fit.pipeline.optimization import Candidate, Steps, Stop
 from mor_fit.pipeline.order import fewest, truncations_for
 from mor_fit.pipeline.passivity import passive_candidate
 from mor_fit.pipeline.problem import DEFAULT_TOLERANCE, Problem, list_poles

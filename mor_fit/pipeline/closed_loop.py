@@ -2,16 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Protocol
 
 from mor_fit.lti.feedback import close_loop
 from mor_fit.lti.split import is_stable
 from mor_fit.lti.state_space import Realization
 from mor_fit.optimize.truncation import padded
-from mor_fit.pipeline.fit import HighOrderFit
-from mor_fit.pipeline.optimization import Candidate, finish, optimize
+from mor_fit.pipeline.optimization import Candidate, Steps, finish, optimize
 from mor_fit.pipeline.problem import Problem
-from mor_fit.pipeline.sampler import Sampler
 
 # The model that solves a problem, for which further models are starts.
 Solve = Callable[[Problem, list[Realization]], Candidate]
@@ -21,16 +18,6 @@ _CLOSE_BEHIND = 1.05
 # A closed loop with this relative error is no small change of the full one, so starts that were
 # balanced for small changes may all be poor.
 _FAR_OFF = 0.3
-
-
-class Steps(Protocol):
-    """The steps up to an optimised model, which remember their work."""
-
-    def sampler(self, problem: Problem) -> Sampler: ...
-
-    def fit(self, problem: Problem) -> HighOrderFit: ...
-
-    def solve(self, problem: Problem, starts: list[Realization]) -> Candidate: ...
 
 
 def best_in_loop(candidate: Candidate, steps: Steps, solve: Solve) -> Candidate:

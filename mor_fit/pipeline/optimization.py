@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 from enum import Enum, auto
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -63,6 +64,16 @@ class Candidate:
 
     def with_warning(self, message: str) -> "Candidate":
         return replace(self, warnings=(*self.warnings, message))
+
+
+class Steps(Protocol):
+    """The steps up to an optimised model, which remember their work."""
+
+    def sampler(self, problem: Problem) -> Sampler: ...
+
+    def fit(self, problem: Problem) -> HighOrderFit: ...
+
+    def solve(self, problem: Problem, starts: list[Realization]) -> Candidate: ...
 
 
 def as_candidate(system: Realization, fit: HighOrderFit, sampler: Sampler) -> Candidate:

@@ -14,8 +14,7 @@ from mor_fit.lti.state_space import Realization, Resolvent
 from mor_fit.optimize.objective import EXACT
 from mor_fit.optimize.passivity import optimize_passive, strongest_modes
 from mor_fit.optimize.truncation import well_conditioned
-from mor_fit.pipeline.closed_loop import Steps
-from mor_fit.pipeline.optimization import Candidate, Stop
+from mor_fit.pipeline.optimization import Candidate, Steps, Stop
 from mor_fit.pipeline.order import fewest
 from mor_fit.pipeline.problem import Problem, list_poles, poles_on_axis
 from mor_fit.pipeline.sampler import Sampler

@@ -129,7 +129,7 @@ def _far_simpler_if_unstable(
     samples, and then misses none of them grossly.
     """
     states = (stable.states - 1) // 2
-    if stable.surprise is None or not states or stable.problem.stable:
+    if stable.surprise is None or states < 1 or stable.problem.stable:
         return None
     if not steps.fit(stable.problem).found_unstable_poles:
         return None

@@ -18,6 +18,7 @@ import scipy.optimize
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, pooled
 from mor_fit.lti import grids
 from mor_fit.lti.delay import series
+from mor_fit.lti.peaks import highest_maxima
 from mor_fit.lti.state_space import Realization
 
 # A sharper section would gain little area, and a design would lean on its exact frequency. At the
@@ -135,9 +136,8 @@ def _fitted(curve: _Curve, starts: list[RealArray], limits: tuple[float, float])
     found = [starts[0], *(_optimised(thinned, start, limits) for start in starts[1:])]
     latest = min(found[1:], key=curve.area)
     for _ in range(_EXCHANGES):
-        excess = np.pad(curve.logs - _log_gain(latest, curve.x)[0], 1, constant_values=-np.inf)
-        tops = np.flatnonzero((excess[1:-1] > excess[:-2]) & (excess[1:-1] >= excess[2:]))
-        crossed = np.union1d(crossed, tops[np.argsort(excess[1:-1][tops])[-_PLACES:]])
+        excess = curve.logs - _log_gain(latest, curve.x)[0]
+        crossed = np.union1d(crossed, highest_maxima(excess, _PLACES))
         found.append(latest := _optimised(curve.thinned(crossed), latest, limits))
     return min(found, key=curve.area)
 

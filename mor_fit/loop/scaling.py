@@ -14,6 +14,7 @@ import scipy.special
 
 from mor_fit.common.arrays import Array, ComplexArray, RealArray, largest_gain
 from mor_fit.loop.nu_gap import Graph, ReducedLoop, plant_factors
+from mor_fit.lti.peaks import highest_maxima
 
 _BALANCING_SWEEPS = 20  # any number gives the same result in all units; more change little
 # The peak over frequency is smoothed to a p-norm with this p, in which a value that is 5% under the
@@ -96,7 +97,7 @@ def optimised(
     logs = _log_ratios(x, *responses)[0]
     best, least = x, logs.max(initial=-np.inf)
     for _ in range(_ROUNDS if np.isfinite(least) else 0):
-        rows = np.union1d(rows, _highest_peaks(logs))
+        rows = np.union1d(rows, highest_maxima(logs, _PEAKS))
         # No step may overflow: the bounds allow a factor of 1e13 either way.
         bounds = [(-30, 30)] * len(x)
         x = scipy.optimize.minimize(cost, x, (rows,), "L-BFGS-B", jac=True, bounds=bounds).x
@@ -106,12 +107,6 @@ def optimised(
         if logs.max() < logs[rows].max() + _CLOSE_ENOUGH:
             break
     return loop.scales * np.exp(best)
-
-
-def _highest_peaks(curve: RealArray) -> Array:
-    padded = np.pad(curve, 1, constant_values=-np.inf)
-    tops = np.flatnonzero((curve > padded[:-2]) & (curve >= padded[2:]))
-    return tops[np.argsort(curve[tops])[-_PEAKS:]]
 
 
 def _log_ratios(

@@ -1,10 +1,12 @@
 """A realization whose A has diagonal blocks as small as rounding allows."""
 
+from functools import reduce
+
 import numpy as np
 
-from mor_fit.common.arrays import Array
+from mor_fit.lti.minimal import additive_parts
 from mor_fit.lti.scaling import coupled_groups
-from mor_fit.lti.schur import decouple, diagonal_poles, schur_form
+from mor_fit.lti.schur import diagonal_poles, schur_form
 from mor_fit.lti.state_space import Realization, Resolvent
 
 # Poles this close, relative to their size, stay in one block. Each is tried in turn: rounding
@@ -40,19 +42,10 @@ def block_diagonal(system: Realization) -> Realization:
     for width in _CLUSTER_WIDTHS:
         close = np.abs(poles - poles[:, None]) <= width * np.maximum.outer(sizes, sizes)
         with np.errstate(all="ignore"):
-            parted = _parted(schur, coupled_groups(close, "weak"))
+            parts = additive_parts(schur, poles, coupled_groups(close, "weak"))
+            parted = reduce(Realization.plus, (part for part, _ in parts))
         if all(np.isfinite(matrix).all() for matrix in parted) and np.all(
             np.abs(Resolvent(parted)(points) - expected) <= allowed
         ):
             return parted.scaled()
     return schur
-
-
-def _parted(schur: Realization, clusters: Array) -> Realization:
-    """A Schur form with no coupling between states whose `clusters` differ."""
-    labels = np.unique(clusters)
-    if len(labels) == 1:
-        return schur
-    chosen = clusters < labels[len(labels) // 2]
-    first, second = decouple(schur, chosen)
-    return _parted(first, clusters[chosen]).plus(_parted(second, clusters[~chosen]))

@@ -56,6 +56,13 @@ def polished(
     return omega, values
 
 
+def highest_maxima(curve: RealArray, most: int) -> Array:
+    """The rows of at most so many local maxima, the highest last. Either end can be one."""
+    padded = np.pad(curve, 1, constant_values=-np.inf)
+    tops = np.flatnonzero((curve > padded[:-2]) & (curve >= padded[2:]))
+    return tops[np.argsort(curve[tops])[-most:]]
+
+
 def beside_peaks(curve: RealArray, tolerance: float) -> Array:
     """Which gaps flank a point that may be the highest and is not yet flat to `tolerance`."""
     padded = np.pad(curve, 1, mode="edge")

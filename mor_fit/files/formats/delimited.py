@@ -60,16 +60,12 @@ def read_log(path: Path, request: Request) -> Log:
 
 def _texts(lines: list[str], delimiter: str) -> Iterator[list[str]]:
     """The text of each line's cells. A row that takes several lines is followed by empty ones."""
-    index = 0
-    while index < len(lines):
-        count = _lines_in_row(lines, index) if '"' in lines[index] else 1
-        line = " ".join(lines[index : index + count])
+    for _, count, line in _joined(lines):
         if delimiter == _SPACES:
             yield [text.strip('"') for text in _FIELD.findall(line.lstrip("#%/ "))]
         else:
             yield _split(line, delimiter)
         yield from [[]] * (count - 1)
-        index += count
 
 
 def _tables(text: str, decimal: str | None) -> list[Table]:
@@ -150,13 +146,18 @@ def _split_outside_brackets(line: str) -> list[str]:
 
 
 def _rows(lines: list[str], delimiter: str, numbers: Numbers) -> Iterator[Row]:
-    index = 0
-    while index < len(lines):
-        count = _lines_in_row(lines, index) if '"' in lines[index] else 1
-        line = " ".join(lines[index : index + count])
+    for index, _, line in _joined(lines):
         texts = _split(line, delimiter)
         cells: list[Cell] = [line] if _COMMENT.match(line) else list(map(numbers.cell, texts))
         yield Row(index + 1, cells, texts, line)
+
+
+def _joined(lines: list[str]) -> Iterator[tuple[int, int, str]]:
+    """For each row, the index of its first line, its number of lines, and its text as one line."""
+    index = 0
+    while index < len(lines):
+        count = _lines_in_row(lines, index) if '"' in lines[index] else 1
+        yield index, count, " ".join(lines[index : index + count])
         index += count
 
 

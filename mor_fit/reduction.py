@@ -291,7 +291,10 @@ def posed(source: Any, bar: Progress, highest: int | None, **options: Any) -> Pr
     if highest is None or problem.delay is None or problem.record["delay"] != "auto":
         return problem
     with one_blas_thread(), explaining_breakdown(), muted():
-        candidate = best_candidate(problem.at_order(highest), Reducer(problem, highest, bar), [])
+        at_highest = problem.at_order(highest)
+        if problem.timebase.discrete or not problem.refine:  # no delay is optimised then
+            return problem
+        candidate = best_candidate(at_highest, Reducer(problem, highest, bar), [])
         if (delay := better_delay(candidate)) is None:
             return problem
         given = without_delay(problem.source, -problem.delay)

@@ -100,17 +100,16 @@ def estimate_delay(
 
 
 def better_delay(candidate: Candidate) -> RealArray | None:
-    """The delays that suit this model best, if they gain more than chance would."""
+    """The delays that suit this continuous model best, if they gain more than chance would."""
     problem = candidate.problem
     assert problem.delay is not None
     objective = candidate.objective.as_squares().thinned(4 * _MOST_SAMPLES)
-    error, free = objective.error(candidate.system), problem.delay > 0
-    if problem.timebase.discrete or not problem.refine or error <= EXACT * objective.size:
+    if objective.error(candidate.system) <= EXACT * objective.size:
         return None
     # Weights that mix channels are replaced by their effect on each entry alone.
     objective = replace(objective, weighting=Weighting(objective.weighting.envelope()))
     omega, error = objective.frequencies, objective.error(candidate.system)
-    delayed = advanced(objective, omega, -problem.delay)
+    delayed, free = advanced(objective, omega, -problem.delay), problem.delay > 0
     _, delay, reached = refine_delay(candidate.system, problem.delay, free, delayed, omega)
     by_chance = (_BEYOND_CHANCE + free.sum()) / (2 * objective.values.size)
     return delay if reached**2 < (1 - by_chance) * error**2 else None
@@ -158,8 +157,8 @@ def _delay_of_lags(best: _Fit, entry: _Entry) -> float | None:
     """
     objective, none = entry.objective, np.zeros(0, complex)
     variance = max(best.error, entry.floor) ** 2 / (2 * len(entry.omega))
+    starts = {best.delay, *(max(0.0, entry.slope) * np.array(_SHARES_OF_SLOPE))}
     for count in range(1, min(best.system.order, _MOST_LAGS) + 1):
-        starts = {best.delay, *(max(0.0, entry.slope) * np.array(_SHARES_OF_SLOPE))}
         fits = (
             fit_polynomials(
                 none, np.linalg.eigvals(_fit(entry, count, tau).system.A), tau, objective
@@ -192,11 +191,13 @@ def _delay_under_hold(
     periods. In continuous time they are folded into the delay. The hold adds half a period to it.
     """
     lag = _delay_of(samples, Timebase(0), order, stable)
+    if lag == 0:
+        return None
     delay = max(0, np.floor(lag / entry.period)) * entry.period
     no_feedthrough = (Pin(1.0, np.zeros((1, 1))),)  # the image of z = ∞ is s = 1
     proper = replace(entry, objective=replace(entry.objective, pins=no_feedthrough))
     fit = _refined(proper, _fit(proper, best.system.order, delay))
-    return None if lag == 0 or _is_better(best, fit, entry) else delay
+    return None if _is_better(best, fit, entry) else delay
 
 
 def _least_periods(best: _Fit, entry: _Entry) -> float:

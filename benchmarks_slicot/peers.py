@@ -97,7 +97,7 @@ def pymor_passive_chain() -> tuple[Any, dict[str, Callable[[int], control.StateS
         J, R, G, _, S, _, _, Q = msd_example(100, 2).to_matrices()
 
     def reduced(way: Callable[[Any, int], Any], order: int) -> control.StateSpace:
-        # The Riccati equations need some feedthrough. This is what pyMOR's own demo adds.
+        # The Riccati equations need some feedthrough.
         with _pymor():
             full = PHLTIModel.from_matrices(J, R, G, S=S + 1e-12 * np.eye(2), Q=Q)
             return _from_pymor(way(full, order))
